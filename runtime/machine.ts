@@ -87,6 +87,8 @@ export interface GuestConsole {
 export interface Exit {
   readonly reason: "poweroff" | "reboot" | "crash" | "killed";
   readonly message: string;
+  /** The exception, if the crash came from a module that threw. */
+  readonly cause?: unknown;
 }
 
 /** What is known about a crash. */
@@ -155,6 +157,23 @@ export interface Device {
   diagnose(): Finding[];
 }
 
+/** A module of a machine, seen from outside. */
+export interface ModuleInfo {
+  readonly name: string;
+  readonly provides: readonly string[];
+  readonly needs: readonly string[];
+  /** Its state as plain data, if it offers that. */
+  describe(): unknown;
+}
+
+/** A disassembled instruction. */
+export interface Instruction {
+  readonly address: number;
+  readonly bytes: Uint8Array;
+  /** In Intel syntax. */
+  readonly text: string;
+}
+
 /** Each event's name and what its listeners get. */
 export interface Events {
   hypercall: Hypercall;
@@ -174,8 +193,14 @@ export interface Events {
   notify: { device: string; queue: number };
   used: { device: string; queue: number; head: number; length: number };
   finding: Finding;
+  /** The CPU is halted, and the machine is about to sleep. */
+  idle: { eip: number };
   pause: { eip: number };
   resume: { eip: number };
+  /** A listener, timer or posted input threw, and the guest has been paused. */
+  error: { error: unknown };
+  /** The machine is about to stop. A listener that knows better may call `stop` first. */
+  stopping: Exit;
   exit: Exit;
 }
 
@@ -193,14 +218,18 @@ export interface Machine extends AsyncDisposable {
   readonly mmu: Mmu;
   readonly switcher: Switcher;
   readonly hypercalls: Hypercalls;
+  /** In the order of their set-up. */
+  readonly modules: readonly ModuleInfo[];
   readonly devices: readonly Device[];
   /** The rules that drivers have broken so far. */
   readonly findings: readonly Finding[];
+  /** How the machine stopped, once it has. */
+  readonly exit: Exit | undefined;
   readonly crash: Crash | undefined;
 
   resume(): void;
   pause(): Promise<void>;
-  /** Retires exactly `count` more instructions, unless the guest stops or is paused first. */
+  /** Retires exactly `count` more instructions. A pause ends it early; a stop rejects it. */
   step(count?: number, options?: WaitOptions): Promise<void>;
   /** Resumes, and resolves at the next pause or exit. */
   run(options?: WaitOptions): Promise<Exit | undefined>;
@@ -210,6 +239,8 @@ export interface Machine extends AsyncDisposable {
   /** Raises an interrupt line of the board. */
   irq(line: number): void;
   device(name: string): Device;
+  /** Decodes `count` instructions (10) at a linear address (that of the next instruction). */
+  disassemble(address?: number, count?: number): Promise<Instruction[]>;
 
   on<Name extends keyof Events>(name: Name, listener: (event: Events[Name]) => void): Disposable;
   emit<Name extends keyof Events>(name: Name, event: Events[Name]): void;

@@ -11,6 +11,8 @@ export interface ModuleInstance {
 /** A part of a machine. One module can serve many machines, so its state belongs in `setup`. */
 export interface Module {
   readonly name: string;
+  /** Whether a machine may have several modules of this name, as it may have several disks. */
+  readonly repeatable?: boolean;
   /**
    * The roles and services that `setup` passes to `vm.provide`. A later provider takes the place
    * of an earlier one, which it still finds on `vm` during its own `setup` and so can wrap.

@@ -1,0 +1,188 @@
+/** The guest's console: devices on one side, scripts and terminals on the other. */
+
+import { ByteQueue } from "./byte-queue.ts";
+import type { EventHub } from "./events.ts";
+import type { ConsolePort, GuestConsole, WaitOptions } from "./machine.ts";
+import { KIB, MIB } from "./size.ts";
+import type { Waits } from "./waits.ts";
+
+/** At least this many characters of output are kept, and at most twice as many. */
+const HISTORY = MIB;
+/** How far a reader of `readable` may fall behind before it misses output. */
+const BACKLOG = 4 * MIB;
+/** A writer of `writable` waits while more input than this is queued. */
+const INPUT_HIGH_WATER = 64 * KIB;
+const LONGEST_TAIL = 16 * KIB;
+
+export class MachineConsole implements GuestConsole {
+  readonly #events: EventHub;
+  readonly #waits: Waits;
+  readonly #betweenInstructions: (action: () => void) => void;
+  readonly #decoder = new TextDecoder("utf-8", { ignoreBOM: true });
+  readonly #inputListeners: (() => void)[] = [];
+  readonly #input = new ByteQueue();
+  /** A UART prints byte by byte, so output gathers here until the guest's slice ends. */
+  readonly #fresh = new ByteQueue(BACKLOG);
+  readonly #unread = new ByteQueue(BACKLOG);
+  #history = "";
+  /** How much has been dropped from the front of the history, and how much `expect` has used. */
+  #dropped = 0;
+  #consumed = 0;
+  #closed = false;
+  #readable: ReadableStream<Uint8Array> | undefined;
+  #writable: WritableStream<Uint8Array> | undefined;
+  #wakeReader: (() => void) | undefined;
+  #wakeWriter: (() => void) | undefined;
+
+  constructor(events: EventHub, waits: Waits, betweenInstructions: (action: () => void) => void) {
+    this.#events = events;
+    this.#waits = waits;
+    this.#betweenInstructions = betweenInstructions;
+  }
+
+  get text(): string {
+    this.#absorb();
+    return this.#history;
+  }
+
+  get readable(): ReadableStream<Uint8Array> {
+    return this.#readable ??= this.#openReadable();
+  }
+
+  get writable(): WritableStream<Uint8Array> {
+    const release = (): void => this.#writable = undefined;
+    return this.#writable ??= new WritableStream({
+      write: async (bytes) => {
+        this.write(bytes);
+        while (this.#input.length > INPUT_HIGH_WATER && !this.#closed) {
+          await new Promise<void>((resolve) => this.#wakeWriter = resolve);
+        }
+      },
+      close: release,
+      abort: release,
+    });
+  }
+
+  write(input: string | Uint8Array): void {
+    const bytes = typeof input === "string" ? new TextEncoder().encode(input) : input;
+    if (!(bytes instanceof Uint8Array)) throw new TypeError("console input is a string or bytes");
+    if (this.#closed) return;
+    this.#input.push(bytes);
+    for (const listener of this.#inputListeners) this.#betweenInstructions(listener);
+  }
+
+  expect(pattern: string | RegExp, options?: WaitOptions): Promise<string> {
+    if (typeof pattern !== "string" && !(pattern instanceof RegExp)) {
+      return Promise.reject(new TypeError("expect takes a string or a RegExp"));
+    }
+    const findEnd = typeof pattern === "string" ? textFinder(pattern) : patternFinder(pattern);
+    return this.#waits.for({
+      description: typeof pattern === "string" ? JSON.stringify(pattern) : String(pattern),
+      check: () => {
+        this.#absorb();
+        const start = Math.max(this.#consumed, this.#dropped);
+        const unconsumed = this.#history.slice(start - this.#dropped);
+        const end = findEnd(unconsumed, start);
+        if (end === undefined) return undefined;
+        this.#consumed = start + end;
+        return { result: unconsumed.slice(0, end) };
+      },
+    }, options);
+  }
+
+  connect(onInput?: () => void): ConsolePort {
+    if (onInput) this.#inputListeners.push(onInput);
+    return {
+      output: (bytes, options) => this.#output(bytes, options?.polled ?? false),
+      takeInput: (limit) => {
+        const bytes = this.#input.take(limit);
+        if (this.#input.length <= INPUT_HIGH_WATER) this.#wakeWriter?.();
+        return bytes;
+      },
+    };
+  }
+
+  /** The machine has stopped: the output ends, and input is dropped. */
+  close(): void {
+    this.#absorb();
+    this.#history += this.#decoder.decode();
+    this.#closed = true;
+    this.#wakeReader?.();
+    this.#wakeWriter?.();
+  }
+
+  toJSON(): { text: string } {
+    return { text: this.text };
+  }
+
+  [Symbol.for("Deno.customInspect")](): string {
+    return `Console { last line: ${JSON.stringify(lastLines(this.text, 1))} }`;
+  }
+
+  #output(bytes: Uint8Array, polled: boolean): void {
+    if (this.#fresh.length === 0) {
+      queueMicrotask(() => {
+        this.#absorb();
+        this.#waits.review();
+      });
+    }
+    this.#fresh.push(bytes);
+    if (this.#events.has("output")) this.#events.emit("output", { bytes: bytes.slice(), polled });
+  }
+
+  #absorb(): void {
+    if (this.#fresh.length === 0) return;
+    const bytes = this.#fresh.take();
+    this.#unread.push(bytes);
+    this.#wakeReader?.();
+    const excess = this.#history.length - HISTORY;
+    if (excess > HISTORY) {
+      this.#history = this.#history.slice(excess);
+      this.#dropped += excess;
+    }
+    this.#history += this.#decoder.decode(bytes, { stream: true });
+  }
+
+  #openReadable(): ReadableStream<Uint8Array> {
+    let cancelled = false;
+    return new ReadableStream({
+      pull: async (controller) => {
+        while (this.#unread.length === 0 && !this.#closed && !cancelled) {
+          await new Promise<void>((resolve) => this.#wakeReader = resolve);
+        }
+        if (cancelled) return;
+        if (this.#unread.length > 0) controller.enqueue(this.#unread.take());
+        else controller.close();
+      },
+      cancel: () => {
+        cancelled = true;
+        this.#readable = undefined;
+      },
+    }, { highWaterMark: 0 });
+  }
+}
+
+/** The last `count` lines of some output, with plain line ends. */
+export function lastLines(text: string, count: number): string {
+  return text.slice(-LONGEST_TAIL).trimEnd().split(/\r*\n/).slice(-count).join("\n");
+}
+
+/** Finds where a match ends in `text`, which lies at `position` in all of the output. */
+type Finder = (text: string, position: number) => number | undefined;
+
+function textFinder(wanted: string): Finder {
+  let searchedTo = 0;
+  return (text, position) => {
+    const index = text.indexOf(wanted, searchedTo - position - wanted.length);
+    searchedTo = position + text.length;
+    return index < 0 ? undefined : index + wanted.length;
+  };
+}
+
+function patternFinder(wanted: RegExp): Finder {
+  const stateless = new RegExp(wanted.source, wanted.flags.replace(/[gy]/g, ""));
+  return (text) => {
+    const match = stateless.exec(text);
+    return match ? match.index + match[0].length : undefined;
+  };
+}

@@ -1,0 +1,59 @@
+/** The machine's events. A listener that fails never reaches whoever emitted the event. */
+
+import type { Events } from "./machine.ts";
+import { Subscribers } from "./subscribers.ts";
+
+type Listener<Name extends keyof Events> = (event: Events[Name]) => unknown;
+
+export class EventHub {
+  readonly #listeners: { [Name in keyof Events]: Subscribers<Listener<Name>> } = {
+    hypercall: new Subscribers(),
+    trap: new Subscribers(),
+    irq: new Subscribers(),
+    io: new Subscribers(),
+    output: new Subscribers(),
+    notify: new Subscribers(),
+    used: new Subscribers(),
+    finding: new Subscribers(),
+    idle: new Subscribers(),
+    pause: new Subscribers(),
+    resume: new Subscribers(),
+    error: new Subscribers(),
+    stopping: new Subscribers(),
+    exit: new Subscribers(),
+  };
+  readonly #onError: (error: unknown, event: keyof Events) => void;
+
+  constructor(onError: (error: unknown, event: keyof Events) => void) {
+    this.#onError = onError;
+  }
+
+  on<Name extends keyof Events>(name: Name, listener: Listener<Name>): Disposable {
+    if (!Object.hasOwn(this.#listeners, name)) {
+      const known = Object.keys(this.#listeners).join(", ");
+      throw new RangeError(`there is no event "${name}"; the events are ${known}`);
+    }
+    if (typeof listener !== "function") throw new TypeError("a listener must be a function");
+    return this.#listeners[name].add(listener);
+  }
+
+  emit<Name extends keyof Events>(name: Name, event: Events[Name]): void {
+    for (const listener of this.#listeners[name].all) {
+      guarded(() => listener(event), (error) => this.#onError(error, name));
+    }
+  }
+
+  has(name: keyof Events): boolean {
+    return this.#listeners[name].all.length > 0;
+  }
+}
+
+/** Calls someone else's code, and hands on its exception whether it is thrown now or later. */
+export function guarded(callback: () => unknown, onError: (error: unknown) => void): void {
+  try {
+    const result = callback();
+    if (result instanceof Promise) result.catch(onError);
+  } catch (error) {
+    onError(error);
+  }
+}

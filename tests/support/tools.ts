@@ -1,0 +1,42 @@
+/** Tests that need a system tool. */
+
+function isInstalled(tool: string): boolean {
+  const folders = [...(Deno.env.get("PATH") ?? "").split(":"), "/usr/sbin", "/sbin"];
+  return folders.some((folder) => {
+    try {
+      return Deno.statSync(`${folder}/${tool}`).isFile;
+    } catch {
+      return false;
+    }
+  });
+}
+
+/** A test that says so and skips when one of `tools` is missing, and fails instead when CI=true. */
+export function testWith(
+  tools: string[],
+  name: string,
+  fn: (context: Deno.TestContext) => void | Promise<void>,
+): void {
+  const missing = tools.filter((tool) => !isInstalled(tool)).join(", ");
+  if (missing === "") return Deno.test(name, fn);
+  Deno.test({
+    name: `${name} (needs ${missing})`,
+    ignore: Deno.env.get("CI") !== "true",
+    fn() {
+      throw new Error(`not installed: ${missing}`);
+    },
+  });
+}
+
+/** Runs a tool to its end and returns what it printed. Throws if it fails. */
+export async function runTool(tool: string, args: string[]): Promise<Uint8Array> {
+  const { success, stdout, stderr } = await new Deno.Command(tool, { args }).output();
+  if (!success) throw new Error(`${tool} failed:\n${new TextDecoder().decode(stderr)}`);
+  return stdout;
+}
+
+/** A temporary folder that `await using` removes. */
+export async function scratchFolder(): Promise<{ path: string } & AsyncDisposable> {
+  const path = await Deno.makeTempDir({ prefix: "ringside test " });
+  return { path, [Symbol.asyncDispose]: () => Deno.remove(path, { recursive: true }) };
+}
