@@ -1,0 +1,47 @@
+#!/usr/bin/busybox sh
+# Process 1 of the Linux guest: loads the drivers, keeps a shell on the console, and shuts down.
+
+# `poweroff`, `halt` and `reboot` only send process 1 a signal.
+shut_down() {
+  trap '' USR1 USR2 TERM
+  kill -KILL -1
+  sync
+  umount -a -r 2>/dev/null
+  exec "$1" -f
+}
+
+load_drivers() {
+  modprobe -a -q $(cat /sys/bus/"$1"/devices/*/modalias 2>/dev/null) 2>/dev/null
+}
+
+export PATH=/usr/local/bin:/usr/bin:/usr/sbin HOME=/root PS1='guest# '
+/usr/bin/busybox mount -t proc proc /proc
+/usr/bin/busybox --install -s
+mount -t sysfs sysfs /sys
+mount -t devtmpfs devtmpfs /dev
+mkdir /dev/pts /dev/shm
+mount -t devpts devpts /dev/pts
+mount -t tmpfs tmpfs /dev/shm
+ln -s /proc/self/fd /dev/fd
+ln -s fd/0 /dev/stdin
+ln -s fd/1 /dev/stdout
+ln -s fd/2 /dev/stderr
+hostname guest
+ip link set lo up
+
+# The kmod package takes the place of busybox's modprobe, and reads an index of its own.
+[ -x /usr/bin/kmod ] && /usr/sbin/depmod 2>/dev/null
+
+# The transports come first: their drivers are what finds the virtio devices.
+load_drivers pci
+load_drivers platform
+load_drivers virtio
+
+trap 'shut_down poweroff' USR1 USR2
+trap 'shut_down reboot' TERM
+cd
+while true; do
+  # A trap can cut `wait` short, but not a command in the foreground.
+  setsid cttyhack /usr/bin/sh <>/dev/console &
+  wait $!
+done
