@@ -1,0 +1,29 @@
+/**
+ * The registers of a text display's controller, with no display. Teaching kernels keep their place
+ * on the screen in its cursor registers, and some panic if they read all ones there.
+ */
+
+import type { Machine } from "../../runtime/machine.ts";
+import { defineModule, type Module } from "../../runtime/module.ts";
+import { viewOf } from "../bytes.ts";
+import { PORT } from "./layout.ts";
+import { mapBytePorts } from "./registers.ts";
+
+const REGISTER_COUNT = 0x19;
+const CURSOR = 0x0e;
+
+export const crtc: Module = defineModule({
+  name: "crtc",
+  setup(vm: Machine) {
+    const registers = new Uint8Array(REGISTER_COUNT);
+    let index = 0;
+    mapBytePorts(vm.bus, PORT.crtc, 2, {
+      read: (offset) => offset === 0 ? index : registers[index] ?? 0xff,
+      write(offset: number, value: number): void {
+        if (offset === 0) index = value;
+        else registers[index] = value;
+      },
+    });
+    return { describe: () => ({ cursor: viewOf(registers).getUint16(CURSOR) }) };
+  },
+});

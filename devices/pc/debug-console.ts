@@ -1,0 +1,24 @@
+/** Port 0xE9, as Bochs and QEMU have it: each byte written goes to the console. */
+
+import type { Machine } from "../../runtime/machine.ts";
+import { defineModule, type Module } from "../../runtime/module.ts";
+import { mapBytePorts } from "./registers.ts";
+
+const DEBUG_PORT = 0xe9;
+
+export const debugConsole: Module = defineModule({
+  name: "debug-console",
+  setup(vm: Machine) {
+    const port = vm.console.connect();
+    let bytesWritten = 0;
+    mapBytePorts(vm.bus, DEBUG_PORT, 1, {
+      // Reading back its own number is how a guest knows that the port is there.
+      read: () => DEBUG_PORT,
+      write(_offset: number, byte: number): void {
+        bytesWritten++;
+        port.output(Uint8Array.of(byte), { polled: true });
+      },
+    });
+    return { describe: () => ({ bytesWritten }) };
+  },
+});

@@ -1,0 +1,373 @@
+/** The local APIC, in xAPIC mode (Intel SDM volume 3, "Advanced Programmable Interrupt Controller"). */
+
+import { hex } from "../../runtime/format.ts";
+import type { Machine } from "../../runtime/machine.ts";
+import { defineModule, type Module } from "../../runtime/module.ts";
+import { setBits, withBits } from "../bytes.ts";
+import {
+  ACTIVE_LOW,
+  DELIVERY,
+  DELIVERY_MODE,
+  isVectored,
+  LEVEL_TRIGGERED,
+  LOGICAL_DESTINATION,
+  MASKED,
+  passesExtInt,
+  VECTOR,
+} from "./apic-message.ts";
+import type { IrqLines } from "./irq-lines.ts";
+import { LapicTimer } from "./lapic-timer.ts";
+import { LOCAL_APIC } from "./layout.ts";
+import { apicWindow } from "./registers.ts";
+
+const IA32_APIC_BASE = 0x1b;
+const BASE = { bootProcessor: 1 << 8, enabled: 1 << 11, address: 0xffff_f000 };
+const WINDOW_SIZE = 0x1000;
+
+const REGISTER = {
+  id: 0x20,
+  version: 0x30,
+  taskPriority: 0x80,
+  processorPriority: 0xa0,
+  eoi: 0xb0,
+  logicalDestination: 0xd0,
+  destinationFormat: 0xe0,
+  spurious: 0xf0,
+  inService: 0x100,
+  triggerMode: 0x180,
+  requests: 0x200,
+  errorStatus: 0x280,
+  commandLow: 0x300,
+  commandHigh: 0x310,
+  lvt: 0x320,
+  initialCount: 0x380,
+  currentCount: 0x390,
+  divide: 0x3e0,
+} as const;
+
+const LVT = { timer: 0, thermal: 1, performance: 2, lint0: 3, lint1: 4, error: 5 } as const;
+const TIMER_PERIODIC = 1 << 17;
+const PIN_BITS = DELIVERY_MODE | ACTIVE_LOW | LEVEL_TRIGGERED;
+const LVT_WRITABLE = [TIMER_PERIODIC, DELIVERY_MODE, DELIVERY_MODE, PIN_BITS, PIN_BITS, 0]
+  .map((bits) => bits | VECTOR | MASKED);
+
+const SOFTWARE_ENABLED = 1 << 8;
+const SPURIOUS_WRITABLE = 0x3ff;
+const COMMAND_WRITABLE = 0x000c_cfff;
+const SHORTHAND = { shift: 18, none: 0, allButSelf: 3 };
+const ERROR = { sendIllegalVector: 1 << 5, receiveIllegalVector: 1 << 6 };
+const FIRST_LEGAL_VECTOR = 16;
+const PRIORITY_CLASS = 0xf0;
+const BROADCAST = 0xff;
+const FLAT_MODEL = 0xf;
+
+/** A bit for each of the 256 vectors. */
+class VectorSet {
+  readonly words = new Uint32Array(8);
+
+  has(vector: number): boolean {
+    return (this.words[vector >> 5] >>> vector & 1) !== 0;
+  }
+
+  set(vector: number, on: boolean): void {
+    this.words[vector >> 5] = withBits(this.words[vector >> 5], 1 << vector, on);
+  }
+
+  /** Zero if it is empty. */
+  highest(): number {
+    for (let word = this.words.length - 1; word >= 0; word--) {
+      if (this.words[word]) return word * 32 + 31 - Math.clz32(this.words[word]);
+    }
+    return 0;
+  }
+
+  list(): number[] {
+    return [...this.words].flatMap((bits, word) => setBits(bits).map((bit) => word * 32 + bit));
+  }
+}
+
+/** The registers as they are after a reset. */
+class State {
+  id: number = LOCAL_APIC.id;
+  taskPriority = 0;
+  logicalId = 0;
+  model = FLAT_MODEL;
+  spurious = VECTOR;
+  /** Errors gather unseen until the guest writes the error status register. */
+  newErrors = 0;
+  errorStatus = 0;
+  command = 0;
+  commandDestination = 0;
+  readonly lvt = LVT_WRITABLE.map(() => MASKED);
+  readonly requests = new VectorSet();
+  readonly inService = new VectorSet();
+  readonly levelTriggered = new VectorSet();
+}
+
+/** The service `lapic`. */
+export class LocalApic {
+  /** Hears the end of each level-triggered interrupt. */
+  onLevelEoi: (vector: number) => void = () => {};
+  #state = new State();
+  #base = 0;
+  #window: Disposable | undefined;
+  readonly #timer: LapicTimer;
+
+  constructor(private readonly vm: Machine, private readonly lines: IrqLines) {
+    this.#timer = new LapicTimer(vm.clock, {
+      wouldNotice: () => !this.isRequested(this.#state.lvt[LVT.timer] & VECTOR),
+      tick: () => {
+        this.#signal(LVT.timer);
+        lines.changed();
+      },
+    });
+    lines.watch(() => this.#timer.ticker.wake());
+    // A BIOS leaves it in virtual wire mode, for kernels that know only the PIC.
+    this.#setBase(LOCAL_APIC.address + BASE.enabled);
+    this.#state.spurious |= SOFTWARE_ENABLED;
+    this.#state.lvt[LVT.lint0] = DELIVERY.extInt;
+    this.#state.lvt[LVT.lint1] = DELIVERY.nmi;
+  }
+
+  /** Whether the PIC's output reaches the CPU. Without an APIC, LINT0 is the plain INTR pin. */
+  passesExtInt(): boolean {
+    return !(this.#base & BASE.enabled) || passesExtInt(this.#state.lvt[LVT.lint0]);
+  }
+
+  /** The PIC's output went high. */
+  riseLint0(): void {
+    this.#signal(LVT.lint0);
+  }
+
+  isRequested(vector: number): boolean {
+    return this.#state.requests.has(vector);
+  }
+
+  hasInterrupt(): boolean {
+    const request = this.#state.requests.highest() & PRIORITY_CLASS;
+    return request !== 0 && request > (this.#processorPriority() & PRIORITY_CLASS);
+  }
+
+  acknowledge(): number {
+    const { requests, inService, spurious } = this.#state;
+    if (!this.hasInterrupt()) return spurious & VECTOR;
+    const vector = requests.highest();
+    requests.set(vector, false);
+    inService.set(vector, true);
+    return vector;
+  }
+
+  /** A message on the APIC bus. Returns whether it was accepted; the sender tells the lines. */
+  receive(message: number, destination: number): boolean {
+    return (this.#base & BASE.enabled) !== 0 && this.#isAddressed(message, destination) &&
+      this.#accept(message);
+  }
+
+  readBase(): bigint {
+    return BigInt(this.#base);
+  }
+
+  writeBase(value: bigint): boolean {
+    if (value & ~BigInt(BASE.address + BASE.enabled + BASE.bootProcessor)) return false;
+    this.#setBase(Number(value));
+    this.lines.changed();
+    return true;
+  }
+
+  read(offset: number): number {
+    const state = this.#state;
+    switch (offset) {
+      case REGISTER.id:
+        return state.id << 24;
+      case REGISTER.version:
+        return state.lvt.length - 1 << 16 | LOCAL_APIC.version;
+      case REGISTER.taskPriority:
+        return state.taskPriority;
+      case REGISTER.processorPriority:
+        return this.#processorPriority();
+      case REGISTER.logicalDestination:
+        return state.logicalId << 24;
+      case REGISTER.destinationFormat:
+        return state.model << 28 | 0x0fff_ffff;
+      case REGISTER.spurious:
+        return state.spurious;
+      case REGISTER.errorStatus:
+        return state.errorStatus;
+      case REGISTER.commandLow:
+        return state.command;
+      case REGISTER.commandHigh:
+        return state.commandDestination << 24;
+      case REGISTER.initialCount:
+        return this.#timer.initialCount;
+      case REGISTER.currentCount:
+        return this.#timer.currentCount();
+      case REGISTER.divide:
+        return this.#timer.divideConfiguration;
+    }
+    const word = (first: number): number => (offset - first) >> 4;
+    if (offset >= REGISTER.lvt) return state.lvt[word(REGISTER.lvt)] ?? 0;
+    if (offset >= REGISTER.requests) {
+      this.#timer.ticker.poll();
+      return state.requests.words[word(REGISTER.requests)] ?? 0;
+    }
+    if (offset < REGISTER.triggerMode) return state.inService.words[word(REGISTER.inService)] ?? 0;
+    return state.levelTriggered.words[word(REGISTER.triggerMode)];
+  }
+
+  write(offset: number, value: number): void {
+    const state = this.#state;
+    switch (offset) {
+      case REGISTER.id:
+        state.id = value >>> 24;
+        break;
+      case REGISTER.taskPriority:
+        state.taskPriority = value & 0xff;
+        break;
+      case REGISTER.eoi:
+        this.#endInterrupt();
+        break;
+      case REGISTER.logicalDestination:
+        state.logicalId = value >>> 24;
+        break;
+      case REGISTER.destinationFormat:
+        state.model = value >>> 28;
+        break;
+      case REGISTER.spurious:
+        state.spurious = value & SPURIOUS_WRITABLE;
+        state.lvt.forEach((entry, index) => this.#setLvt(index, entry));
+        break;
+      case REGISTER.errorStatus:
+        state.errorStatus = state.newErrors;
+        state.newErrors = 0;
+        break;
+      case REGISTER.commandLow:
+        this.#sendIpi(value & COMMAND_WRITABLE);
+        break;
+      case REGISTER.commandHigh:
+        state.commandDestination = value >>> 24;
+        break;
+      case REGISTER.initialCount:
+        this.#timer.setInitialCount(value);
+        break;
+      case REGISTER.divide:
+        this.#timer.setDivideConfiguration(value);
+        break;
+      default: {
+        const index = (offset - REGISTER.lvt) >> 4;
+        if (index in state.lvt) this.#setLvt(index, value);
+      }
+    }
+    this.lines.changed();
+  }
+
+  describe(): unknown {
+    const state = this.#state;
+    return {
+      base: hex(this.#base),
+      enabled: (state.spurious & SOFTWARE_ENABLED) !== 0,
+      taskPriority: state.taskPriority,
+      requested: state.requests.list(),
+      inService: state.inService.list(),
+      lvt: Object.fromEntries(Object.entries(LVT).map(([name, at]) => [name, hex(state.lvt[at])])),
+      timer: { initialCount: this.#timer.initialCount, currentCount: this.#timer.currentCount() },
+    };
+  }
+
+  #setBase(value: number): void {
+    this.#base = (value | BASE.bootProcessor) >>> 0;
+    this.#window?.[Symbol.dispose]();
+    this.#window = undefined;
+    if (value & BASE.enabled) {
+      const address = (value & BASE.address) >>> 0;
+      this.#window = this.vm.bus.mapMemory(address, WINDOW_SIZE, apicWindow(this));
+    } else {
+      this.#timer.setMode(false, true);
+      this.#timer.setInitialCount(0);
+      this.#timer.setDivideConfiguration(0);
+      this.#state = new State();
+    }
+  }
+
+  #setLvt(index: number, value: number): void {
+    const forced = this.#state.spurious & SOFTWARE_ENABLED ? 0 : MASKED;
+    const entry = value & LVT_WRITABLE[index] | forced;
+    if (index === LVT.timer) {
+      this.#timer.ticker.poll();
+      this.#timer.setMode((entry & TIMER_PERIODIC) !== 0, (entry & MASKED) !== 0);
+    }
+    this.#state.lvt[index] = entry;
+  }
+
+  #processorPriority(): number {
+    const { taskPriority, inService } = this.#state;
+    return Math.max(taskPriority, inService.highest() & PRIORITY_CLASS);
+  }
+
+  #isAddressed(message: number, destination: number): boolean {
+    const { id, logicalId, model } = this.#state;
+    if (destination === BROADCAST) return true;
+    if (!(message & LOGICAL_DESTINATION)) return destination === id;
+    if (model === FLAT_MODEL) return (destination & logicalId) !== 0;
+    return destination >> 4 === logicalId >> 4 && (destination & logicalId & 0xf) !== 0;
+  }
+
+  #signal(source: number): void {
+    const entry = this.#state.lvt[source];
+    if (!(entry & MASKED)) this.#accept(entry & ~LEVEL_TRIGGERED);
+  }
+
+  /** INIT, start-up and SMI are dropped: there is no second processor, and no SMM. */
+  #accept(message: number): boolean {
+    if ((message & DELIVERY_MODE) === DELIVERY.nmi) {
+      this.vm.cpu.raiseNmi();
+      return true;
+    }
+    if (!isVectored(message) || !(this.#state.spurious & SOFTWARE_ENABLED)) return false;
+    const vector = message & VECTOR;
+    if (vector < FIRST_LEGAL_VECTOR) {
+      this.#recordError(ERROR.receiveIllegalVector);
+      return false;
+    }
+    this.#state.requests.set(vector, true);
+    this.#state.levelTriggered.set(vector, (message & LEVEL_TRIGGERED) !== 0);
+    return true;
+  }
+
+  #recordError(error: number): void {
+    const isNew = !(this.#state.newErrors & error);
+    this.#state.newErrors |= error;
+    if (isNew) this.#signal(LVT.error);
+  }
+
+  #sendIpi(command: number): void {
+    this.#state.command = command;
+    if (isVectored(command) && (command & VECTOR) < FIRST_LEGAL_VECTOR) {
+      this.#recordError(ERROR.sendIllegalVector);
+    }
+    const shorthand = command >> SHORTHAND.shift;
+    if (shorthand === SHORTHAND.allButSelf) return;
+    const destination = shorthand === SHORTHAND.none ? this.#state.commandDestination : BROADCAST;
+    this.receive(command & ~LEVEL_TRIGGERED, destination);
+  }
+
+  #endInterrupt(): void {
+    const vector = this.#state.inService.highest();
+    this.#state.inService.set(vector, false);
+    if (this.#state.levelTriggered.has(vector)) this.onLevelEoi(vector);
+  }
+}
+
+export const lapic: Module = defineModule({
+  name: "lapic",
+  provides: ["lapic"],
+  needs: ["cpu", "irq-lines"],
+  setup(vm: Machine) {
+    const apic = new LocalApic(vm, vm.service<IrqLines>("irq-lines"));
+    vm.cpu.defineMsr(IA32_APIC_BASE, {
+      read: () => apic.readBase(),
+      write: (value) => apic.writeBase(value),
+    });
+    vm.provide("lapic", apic);
+    return { describe: () => apic.describe() };
+  },
+});

@@ -1,0 +1,73 @@
+import type { Clock, Timer } from "../../runtime/machine.ts";
+
+/** Periodic ticks come no closer than this, in nanoseconds, so the guest runs between them. */
+const SHORTEST_GAP = 100_000;
+/** Ticks that a busy host made late are made up for, unless they are later than this. */
+const LONGEST_BACKLOG = 500_000_000;
+
+export interface TickTarget {
+  /** Whether a tick now would change anything. */
+  wouldNotice(): boolean;
+  tick(): void;
+}
+
+/** The interrupts of a counter. It sleeps while they would go unnoticed, until `wake` is called. */
+export class Ticker {
+  readonly #timer: Timer;
+  /** When the next tick should come by the counter, and when it will. */
+  #due = Infinity;
+  #deadline = Infinity;
+  #period: number | undefined;
+  /** While it sleeps, the number of late ticks that it still has to make up for. */
+  #owed: number | undefined;
+
+  constructor(private readonly clock: Clock, private readonly target: TickTarget) {
+    this.#timer = clock.timer(() => this.#fire());
+  }
+
+  /** Ticks at the time `first`, and then every `period` if there is one. */
+  start(first: number, period?: number): void {
+    this.#due = first;
+    this.#period = period;
+    this.#owed = undefined;
+    this.#arm();
+  }
+
+  stop(): void {
+    this.#deadline = Infinity;
+    this.#owed = undefined;
+    this.#timer.cancel();
+  }
+
+  /** Gives a tick that is due now, so that a guest that looks never finds it missing. */
+  poll(): void {
+    if (this.#deadline !== Infinity && this.clock.now() >= this.#deadline) this.#fire();
+  }
+
+  wake(): void {
+    if (this.#owed === undefined || !this.#period || !this.target.wouldNotice()) return;
+    const missed = Math.floor((this.clock.now() - this.#due) / this.#period) + 1;
+    this.start(this.#due + (missed - this.#owed) * this.#period, this.#period);
+  }
+
+  #arm(): void {
+    const earliest = this.#period ? this.clock.now() + SHORTEST_GAP : 0;
+    this.#deadline = Math.ceil(Math.max(this.#due, earliest));
+    this.#timer.set(this.#deadline);
+  }
+
+  #fire(): void {
+    this.stop();
+    const period = this.#period;
+    if (!period) return this.target.tick();
+    const lateness = Math.max(0, this.clock.now() - this.#due);
+    const behind = Math.floor(lateness / period);
+    const owed = Math.min(behind, Math.floor(LONGEST_BACKLOG / period));
+    if (this.target.wouldNotice()) {
+      this.start(this.#due + (behind - owed + 1) * period, period);
+      this.target.tick();
+    } else {
+      this.#owed = owed;
+    }
+  }
+}
