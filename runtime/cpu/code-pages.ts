@@ -1,0 +1,130 @@
+/**
+ * Which bytes of RAM have been decoded, and what must be thrown away when one of them is written.
+ * Code is kept by physical page, so it outlives a load of CR3 and processes share it.
+ */
+
+import { ENTRY_MAP_BYTES, ENTRY_MAPS, ENTRY_MAPS_END } from "./layout.ts";
+import type { Tlb } from "./tlb.ts";
+import { PAGE_MASK, PAGE_SHIFT, PAGE_SIZE } from "./x86.ts";
+
+/** What, besides its bytes, decides how code is translated. */
+export interface CodeMode {
+  readonly user: boolean;
+  readonly segmented: boolean;
+  readonly code16: boolean;
+}
+
+/** Something that was made from guest code. */
+export interface Translation {
+  /** May be called more than once. */
+  discard(): void;
+}
+
+/** One physical page, as run in one mode. */
+export interface CodePage {
+  readonly address: number;
+  readonly mode: CodeMode;
+  readonly entryMap: number;
+}
+
+/** What has been made from one physical page, in any mode. */
+interface Frame {
+  /** One bit for each byte. */
+  readonly decoded: Uint8Array;
+  readonly translations: Set<Translation>;
+}
+
+const MAX_PAGES = (ENTRY_MAPS_END - ENTRY_MAPS) / ENTRY_MAP_BYTES - 1;
+
+/** The eight modes, so that equal modes are the same object. */
+const MODES: readonly CodeMode[] = Array.from({ length: 8 }, (_, bits) => ({
+  user: Boolean(bits & 1),
+  segmented: Boolean(bits & 2),
+  code16: Boolean(bits & 4),
+}));
+
+export function codeMode(user: boolean, segmented: boolean, code16: boolean): CodeMode {
+  return MODES[Number(user) | Number(segmented) << 1 | Number(code16) << 2];
+}
+
+export class CodePages {
+  readonly #tlb: Tlb;
+  readonly #frames = new Map<number, Frame>();
+  readonly #byKey = new Map<number, CodePage>();
+  #pages: CodePage[] = [];
+
+  constructor(tlb: Tlb) {
+    this.#tlb = tlb;
+  }
+
+  /** True when there is no longer room for the two pages that one instruction can lie on. */
+  get full(): boolean {
+    return this.#pages.length > MAX_PAGES - 2;
+  }
+
+  pageAt(address: number, mode: CodeMode): CodePage {
+    const key = (address >>> PAGE_SHIFT) * MODES.length + MODES.indexOf(mode);
+    let page = this.#byKey.get(key);
+    if (!page) {
+      page = { address, mode, entryMap: (this.#pages.length + 1) * ENTRY_MAP_BYTES };
+      this.#pages.push(page);
+      this.#byKey.set(key, page);
+    }
+    return page;
+  }
+
+  pageWithMap(entryMap: number): CodePage | undefined {
+    return entryMap === 0 ? undefined : this.#pages[entryMap / ENTRY_MAP_BYTES - 1];
+  }
+
+  holdsCode(page: number): boolean {
+    return this.#frames.has(page >>> PAGE_SHIFT);
+  }
+
+  /** Notes that `translation` is good only while these bytes of a page stay as they are. */
+  depend(translation: Translation, page: CodePage, offset: number, length: number): void {
+    let frame = this.#frames.get(page.address >>> PAGE_SHIFT);
+    if (!frame) {
+      frame = { decoded: new Uint8Array(PAGE_SIZE / 8), translations: new Set() };
+      this.#frames.set(page.address >>> PAGE_SHIFT, frame);
+      this.#tlb.forbidWrites(page.address);
+    }
+    frame.translations.add(translation);
+    for (let at = offset; at < offset + length; at++) frame.decoded[at >> 3] |= 1 << (at & 7);
+  }
+
+  /** Discards all from each page on which these bytes touch code. Returns whether there was any. */
+  noteWrite(address: number, length: number): boolean {
+    let touchedCode = false;
+    for (const end = address + length; address < end;) {
+      const offset = address & PAGE_MASK;
+      const count = Math.min(end - address, PAGE_SIZE - offset);
+      const frame = this.#frames.get(address >>> PAGE_SHIFT);
+      if (frame && overlaps(frame, offset, count)) {
+        this.#frames.delete(address >>> PAGE_SHIFT);
+        for (const translation of frame.translations) translation.discard();
+        touchedCode = true;
+      }
+      address += count;
+    }
+    return touchedCode;
+  }
+
+  /** Discards everything, to make room. */
+  clear(): void {
+    for (const { translations } of this.#frames.values()) {
+      for (const translation of translations) translation.discard();
+    }
+    this.#frames.clear();
+    this.#byKey.clear();
+    this.#pages = [];
+    this.#tlb.flushAll();
+  }
+}
+
+function overlaps({ decoded }: Frame, offset: number, length: number): boolean {
+  for (let at = offset; at < offset + length; at++) {
+    if (decoded[at >> 3] & 1 << (at & 7)) return true;
+  }
+  return false;
+}

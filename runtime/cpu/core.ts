@@ -1,0 +1,128 @@
+/** One CPU's state and its parts: what the TypeScript half of every instruction works on. */
+
+import type { Machine } from "../machine.ts";
+import type { CpuExit, Msr } from "../roles.ts";
+import { type CodeMode, codeMode, CodePages } from "./code-pages.ts";
+import { DebugRegisters } from "./debug-registers.ts";
+import { Descriptor } from "./descriptor.ts";
+import { Fault } from "./fault.ts";
+import { storedFlags } from "./flags.ts";
+import { CPU_AREA_END, State, SUPERVISOR_TLB, TABLE_SIZES, USER_TLB } from "./layout.ts";
+import { LinearMemory } from "./linear-memory.ts";
+import { CpuState } from "./state.ts";
+import { Tlb } from "./tlb.ts";
+import { Linker } from "./wasm/module.ts";
+import { ALL_FLAGS, Cr0, Flag, Seg, STATUS_FLAGS, USER_RING } from "./x86.ts";
+
+/** The selectors that Linux's boot protocol asks for. */
+const BOOT_CODE = 0x10;
+const BOOT_DATA = 0x18;
+
+export class Core {
+  readonly state: CpuState;
+  readonly tlb: Tlb;
+  readonly code: CodePages;
+  readonly debug: DebugRegisters;
+  readonly memory: LinearMemory;
+  readonly linker: Linker<Core>;
+  readonly msrs = new Map<number, Msr>();
+  readonly sysenter = { cs: 0, esp: 0, eip: 0 };
+
+  /** How the code at `eip` is to be translated. */
+  mode: CodeMode = codeMode(false, false, false);
+  halted = true;
+  /** From the delivery of an NMI until the next `iret`. */
+  nmiBlocked = false;
+  /** The retired count at which a load of SS holds off debug exceptions, as well as interrupts. */
+  stackShadow = -1;
+  /** An exit that an instruction has asked for. */
+  exit: CpuExit | undefined;
+  /** For each TLB, the mode and the code segment for which its entry maps were chosen. */
+  readonly #fetching = [false, true].map(() => ({ mode: this.mode, code: Descriptor.NULL }));
+  #storedFlags: (() => number) | undefined;
+
+  constructor(readonly vm: Machine) {
+    const { wasm, ramOffset } = vm.memory.backing;
+    if (ramOffset < CPU_AREA_END) {
+      throw new RangeError("too little memory is set aside for the CPU");
+    }
+    const state = this.state = new CpuState(wasm);
+    this.tlb = new Tlb(state.words, ramOffset, vm.memory.size);
+    this.code = new CodePages(this.tlb);
+    this.debug = new DebugRegisters(() => this.flushTlb());
+    this.memory = new LinearMemory(vm, state, this.tlb, this.code, this.debug);
+    this.linker = new Linker({ memoryBytes: CPU_AREA_END, tableSizes: TABLE_SIZES }, wasm, this);
+
+    state.set(State.cr0, Cr0.PE | Cr0.ET);
+    this.eflags = 0;
+    for (const segment of [Seg.ES, Seg.SS, Seg.DS, Seg.FS, Seg.GS]) {
+      state.setSegment(segment, BOOT_DATA, Descriptor.flat("data", 0));
+    }
+    this.enterCode(BOOT_CODE, Descriptor.flat("code", 0), 0, 0);
+  }
+
+  get eflags(): number {
+    this.#storedFlags ??= this.linker.link(storedFlags);
+    return this.state.get(State.eflags) | this.#storedFlags();
+  }
+
+  set eflags(value: number) {
+    const { state } = this;
+    const checkedAlignment = this.memory.checksAlignment;
+    state.set(State.eflags, value & ALL_FLAGS & ~STATUS_FLAGS | Flag.ALWAYS_SET);
+    state.set(State.flagKinds, 0);
+    state.set(State.flagLeft, value & STATUS_FLAGS);
+    if (this.memory.checksAlignment && !checkedAlignment) this.tlb.flushAll();
+    if (value & (Flag.TF | Flag.RF) || value & Flag.IF && state.get(State.interruptLine)) {
+      state.requestAttention();
+    }
+  }
+
+  raise(vector: number, errorCode = 0): never {
+    throw new Fault(vector, errorCode);
+  }
+
+  /** Ends the run with `exit`, once the current instruction has retired. */
+  exitWith(exit: CpuExit): void {
+    this.exit = exit;
+    this.state.requestAttention();
+  }
+
+  /** Forgets every translation, that of the running code included. */
+  flushTlb(): void {
+    this.tlb.flushAll();
+    this.state.requestAttention();
+  }
+
+  /** Loads CS and jumps. The selector's RPL becomes `cpl`, except in virtual-8086 mode. */
+  enterCode(selector: number, code: Descriptor, eip: number, cpl: number): void {
+    const { state } = this;
+    state.setSegment(Seg.CS, state.hasFlag(Flag.VM) ? selector : selector & ~USER_RING | cpl, code);
+    state.set(State.cpl, cpl);
+    state.eip = eip;
+    this.updateMode();
+  }
+
+  /** Must follow any change to CS, SS, DS, ES or the privilege level. */
+  updateMode(): void {
+    const { segments, isUser } = this.state;
+    const code = segments[Seg.CS];
+    const flat = code.isFlat && code.big && segments[Seg.SS].big &&
+      isFlatData(segments[Seg.SS]) && isFlatData(segments[Seg.DS]) && isFlatData(segments[Seg.ES]);
+    this.mode = codeMode(isUser, !flat, !code.big);
+    this.state.set(State.tlb, isUser ? USER_TLB : SUPERVISOR_TLB);
+
+    // An entry map also vouches that its whole page lies within the code segment.
+    const fetching = this.#fetching[Number(isUser)];
+    const sameBounds = flat ||
+      code.base === fetching.code.base && code.limit === fetching.code.limit;
+    if (fetching.mode === this.mode && sameBounds) return;
+    this.tlb.forgetFetches(isUser);
+    fetching.mode = this.mode;
+    fetching.code = code;
+  }
+}
+
+function isFlatData(segment: Descriptor): boolean {
+  return segment.isFlat && segment.writable;
+}

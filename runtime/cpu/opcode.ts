@@ -1,0 +1,70 @@
+/** How an instruction is declared: its encoding, its name and its meaning. */
+
+import type { Emitter } from "./emitter.ts";
+
+/** What an instruction does to the flow of control, if it does more than go on to the next. */
+export type Flow =
+  /** To a relative target: `branch` conditionally, the other two always. */
+  | "branch"
+  | "jump"
+  | "call"
+  /** To a computed target. */
+  | "return"
+  | "indirect"
+  /** It may change anything, so it ends its block and only the cold tier runs it. */
+  | "system";
+
+export interface OpcodeTraits {
+  /** The operand size is one byte, whatever the prefixes say. */
+  readonly byte?: boolean;
+  /** `lock` is allowed on its memory form. */
+  readonly lockable?: boolean;
+  /** It heeds `rep` and `repne`. */
+  readonly repeatable?: boolean;
+  /** Its immediate is a constant in the cold tier too, at the cost of a handler for each value. */
+  readonly constantImmediate?: boolean;
+  readonly flow?: Flow;
+}
+
+export interface Opcode extends OpcodeTraits {
+  /**
+   * Much as in Intel's manual. In order:
+   * - for an opcode that starts with `0F`, the prefix that selects it: `NP` (none), `66`, `F2`, `F3`
+   * - the opcode bytes; `50+r` has a register in its low bits, which becomes `regIndex`
+   * - the ModRM byte: `/r`, or `/0` to `/7`. The suffix `:m` takes memory forms only, `:r` register
+   *   forms only, and `:R` reads every form as a register. Or its value: `E8`, `C0+i`
+   * - immediates: `ib`, `iw`, `iz` (of the operand size), `is` (a signed byte), `cb` and `cz`
+   *   (signed displacements), `moffs` (an address)
+   */
+  readonly encoding: string;
+  readonly name: string;
+  readonly emit: (m: Emitter) => void;
+}
+
+export function op(
+  encoding: string,
+  name: string,
+  emit: (m: Emitter) => void,
+  traits: OpcodeTraits = {},
+): Opcode {
+  return { encoding, name, emit, ...traits };
+}
+
+/** An opcode byte as it is written in an encoding. */
+export function hexByte(value: number): string {
+  return value.toString(16).toUpperCase().padStart(2, "0");
+}
+
+/** A byte-sized opcode, and the full-sized one that follows it. `iz` suits both. */
+export function bothSizes(
+  encoding: string,
+  name: string,
+  emit: (m: Emitter) => void,
+  traits: OpcodeTraits = {},
+): Opcode[] {
+  const full = encoding.replace(
+    /(?<=^(0F )?)(?!0F)\w\w/,
+    (byte) => hexByte(parseInt(byte, 16) + 1),
+  );
+  return [op(encoding, name, emit, { ...traits, byte: true }), op(full, name, emit, traits)];
+}

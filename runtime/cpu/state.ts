@@ -1,0 +1,130 @@
+/** The CPU's registers, as TypeScript sees them. Those that generated code uses live in memory. */
+
+import type { DescriptorTable } from "../roles.ts";
+import { Descriptor } from "./descriptor.ts";
+import { SEGMENT_STRIDE, SegmentField, SEGMENTS, State } from "./layout.ts";
+import { Flag, IOPL_SHIFT, REGISTER_COUNT, Seg, USER_RING } from "./x86.ts";
+
+const SEGMENT_COUNT = Object.keys(Seg).length;
+
+export class CpuState {
+  /** All of WebAssembly memory, guest RAM included. */
+  readonly view: DataView;
+  readonly bytes: Uint8Array;
+  readonly words: Int32Array;
+  /** The general registers, by `Reg`. */
+  readonly registers: Uint32Array;
+  /** The hidden parts of the segment registers, by `Seg`. */
+  readonly segments: Descriptor[] = Array(SEGMENT_COUNT).fill(Descriptor.NULL);
+
+  cr2 = 0;
+  cr3 = 0;
+  efer = 0;
+  gdtr: DescriptorTable = { base: 0, limit: 0 };
+  idtr: DescriptorTable = { base: 0, limit: 0 };
+  #deadline = 0;
+
+  constructor({ buffer }: WebAssembly.Memory) {
+    this.view = new DataView(buffer);
+    this.bytes = new Uint8Array(buffer);
+    this.words = new Int32Array(buffer);
+    this.registers = new Uint32Array(buffer, State.registers, REGISTER_COUNT);
+    this.bytes.fill(0, 0, SEGMENTS + SEGMENT_COUNT * SEGMENT_STRIDE);
+  }
+
+  /** Reads the word at an address from `State`. */
+  get(address: number): number {
+    return this.words[address >> 2];
+  }
+
+  set(address: number, value: number): void {
+    this.words[address >> 2] = value;
+  }
+
+  get eip(): number {
+    return this.get(State.eip) >>> 0;
+  }
+
+  /** Jumps, whether between instructions or from within a system instruction. */
+  set eip(value: number) {
+    this.set(State.eip, value);
+    this.set(State.nextEip, value);
+  }
+
+  /** Within a system instruction, the address of the one after it. */
+  get nextEip(): number {
+    return this.get(State.nextEip) >>> 0;
+  }
+
+  get cpl(): number {
+    return this.get(State.cpl);
+  }
+
+  get isUser(): boolean {
+    return this.cpl === USER_RING;
+  }
+
+  get cr0(): number {
+    return this.get(State.cr0) >>> 0;
+  }
+
+  get cr4(): number {
+    return this.get(State.cr4);
+  }
+
+  get iopl(): number {
+    return (this.get(State.eflags) & Flag.IOPL) >> IOPL_SHIFT;
+  }
+
+  /** Tests any flag but a status flag. */
+  hasFlag(flag: number): boolean {
+    return (this.get(State.eflags) & flag) !== 0;
+  }
+
+  clearFlags(flags: number): void {
+    this.set(State.eflags, this.get(State.eflags) & ~flags);
+  }
+
+  get retired(): number {
+    return this.#deadline - this.get(State.fuel);
+  }
+
+  /** Sets how many more instructions may retire, without disturbing the count. */
+  refuel(fuel: number): void {
+    this.#deadline = this.retired + fuel;
+    this.set(State.deadline, this.#deadline);
+    this.set(State.fuel, fuel);
+  }
+
+  /** Brings control back to TypeScript once the current instruction is done. */
+  requestAttention(): void {
+    this.set(State.attention, 1);
+    if (this.get(State.fuel) > 1) this.refuel(1);
+  }
+
+  selector(segment: number): number {
+    return this.get(SEGMENTS + segment * SEGMENT_STRIDE + SegmentField.selector);
+  }
+
+  /** Fills a segment register, with no checks. */
+  setSegment(segment: number, selector: number, descriptor: Descriptor): void {
+    const record = SEGMENTS + segment * SEGMENT_STRIDE;
+    this.set(record + SegmentField.selector, selector & 0xffff);
+    const old = this.segments[segment];
+    this.segments[segment] = descriptor;
+    if (old.low === descriptor.low && old.high === descriptor.high) return;
+    this.set(record + SegmentField.base, descriptor.base);
+    this.set(record + SegmentField.limit, descriptor.limit);
+    this.set(record + SegmentField.lowest, descriptor.lowest);
+    // An access may wrap around the top of a 4 GiB segment.
+    const span = descriptor.span === 2 ** 32 ? 2 ** 33 : descriptor.span;
+    this.#setSpan(record + SegmentField.readSpan, descriptor.readable ? span : 0);
+    this.#setSpan(record + SegmentField.writeSpan, descriptor.writable ? span : 0);
+    if (segment === Seg.SS) this.set(State.stackMask, descriptor.big ? -1 : 0xffff);
+  }
+
+  #setSpan(address: number, span: number): void {
+    this.set(address, span);
+    this.set(address + 4, span / 2 ** 32);
+  }
+}
