@@ -152,7 +152,7 @@ class KeyboardController {
 }
 
 export const keyboard: Module = defineModule({
-  name: "keyboard",
+  name: "i8042",
   needs: ["interrupts"],
   setup(vm: Machine) {
     const lines = vm.service<InterruptController>("interrupts");

@@ -69,7 +69,7 @@ class Pm1 {
 }
 
 export const power: Module = defineModule({
-  name: "power",
+  name: "acpi-pm",
   needs: ["interrupts"],
   setup(vm: Machine) {
     const pm1 = new Pm1(vm, vm.service<InterruptController>("interrupts").connect(IRQ.acpi));

@@ -11,7 +11,7 @@ const A = { reset: 0x01, a20: 0x02 };
 const KINDS_OF_RESET = 0x0a;
 
 export const reset: Module = defineModule({
-  name: "reset",
+  name: "reset-ports",
   // The reset control register lies inside the PCI address port, so it must be mapped later.
   needs: ["pci"],
   setup(vm: Machine) {

@@ -1,0 +1,34 @@
+/** Recognises the disk formats that would be garbage to a guest if they were read as raw. */
+
+import { SECTOR_SIZE, type Storage } from "./storage.ts";
+
+/** Each format's name, and how its first sector starts. */
+const BY_HEADER: readonly [name: string, magic: string, offset?: number][] = [
+  ["qcow", "QFI\xfb\0\0\0\x01"],
+  ["qcow2", "QFI\xfb"],
+  ["QED", "QED\0"],
+  ["VMDK", "KDMV"],
+  ["VMDK", "COWD"],
+  ["VMDK", "# Disk DescriptorFile"],
+  ["VDI", "\x7f\x10\xda\xbe", 0x40],
+  ["VHDX", "vhdxfile"],
+  ["VHD", "conectix"],
+  ["Parallels", "WithoutFreeSpace"],
+  ["Parallels", "WithouFreSpacExt"],
+  ["Bochs", "Bochs Virtual HD Image"],
+  ["Android sparse", "\x3a\xff\x26\xed"],
+];
+
+/** The same, for the formats that are known by their last 512 bytes. */
+const BY_FOOTER: typeof BY_HEADER = [["VHD", "conectix"], ["DMG", "koly\0\0\0\x04"]];
+
+/** The name of the container format that `storage` holds, or undefined if it is raw. */
+export async function containerFormat(storage: Storage): Promise<string | undefined> {
+  const find = async (position: number, formats: typeof BY_HEADER): Promise<string | undefined> => {
+    const sector = new Uint8Array(SECTOR_SIZE);
+    await storage.read(position, sector);
+    const text = String.fromCharCode(...sector);
+    return formats.find(([, magic, offset]) => text.startsWith(magic, offset))?.[0];
+  };
+  return await find(0, BY_HEADER) ?? await find(Math.max(storage.size - SECTOR_SIZE, 0), BY_FOOTER);
+}
