@@ -28,6 +28,7 @@ const CONFIGURATION = `
 APT::Architecture "i386";
 APT::Architectures { "i386"; };
 APT::Cmd::Pattern-Only "true";
+APT::Immediate-Configure "false";
 APT::Install-Recommends "false";
 APT::Install-Suggests "false";
 Acquire::Languages "none";
@@ -76,29 +77,25 @@ export class Apt {
     );
   }
 
-  /** Unpacks packages without their dependencies, and returns the folder of each by its name. */
-  async unpackAlone(names: readonly string[]): Promise<Map<string, string>> {
-    const { success, complaint } = await this.#apt("apt-get", ["download", ...names]);
-    if (!success) throw this.#failure(`cannot download ${names.join(", ")}: ${complaint}`);
-    return this.#unpackAll("downloads");
-  }
-
-  /** As `unpackAlone`, with all that the packages depend on. */
-  async unpackWithDependencies(names: readonly string[]): Promise<Map<string, string>> {
-    const command = ["install", "--download-only", "--yes", ...names];
-    const { success, complaint } = await this.#apt("apt-get", command);
-    if (success) return this.#unpackAll("archives");
+  /** The packages named, and all that they depend on. */
+  async withDependencies(names: readonly string[]): Promise<string[]> {
+    const command = ["install", "--simulate", ...names];
+    const { success, output, complaint } = await this.#apt("apt-get", command);
+    if (success) return Array.from(output.matchAll(/^Inst (\S+)/gm), ([, name]) => name);
     const unknown = /(?:locate package |Package ')([^\s']+)/.exec(complaint)?.[1];
     throw this.#failure(
       unknown
         ? `Debian has no i386 package named ${unknown}; \`apt-cache search WORD\` finds names`
-        : `cannot download ${names.join(", ")}: ${complaint}`,
+        : `cannot install ${names.join(", ")} together: ${complaint}`,
     );
   }
 
-  async #unpackAll(source: string): Promise<Map<string, string>> {
-    const files = (await Array.fromAsync(Deno.readDir(this.#path(source))))
-      .map(({ name }) => name).filter((name) => name.endsWith(".deb")).sort();
+  /** Downloads and unpacks packages, and returns the folder of each by its name. */
+  async unpack(names: readonly string[]): Promise<Map<string, string>> {
+    const download = await this.#apt("apt-get", ["download", ...names]);
+    if (!download.success) throw this.#failure(`a download failed: ${download.complaint}`);
+    const files = (await Array.fromAsync(Deno.readDir(this.#path("downloads"))))
+      .map(({ name }) => name).sort();
     const folders = new Map<string, string>();
     this.#options.progress(`unpacking ${files.length} packages`);
     for (const file of files) {
@@ -106,7 +103,7 @@ export class Apt {
       const folder = this.#path("unpacked", name);
       const { success, complaint } = await this.#run("dpkg-deb", [
         "--raw-extract",
-        this.#path(source, file),
+        this.#path("downloads", file),
         folder,
       ]);
       if (!success) throw new InputError(`cannot unpack ${file}: ${complaint}`);

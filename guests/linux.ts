@@ -109,9 +109,8 @@ async function guestFolder(kernel: string, packages: string[], build: Build): Pr
       const apt = await Apt.open({ ...build, sources, folder: scratch });
       if (packages.length === 0) return await buildBase(output, apt, kernel);
       // Packages come first, so that a misspelt name is found before the kernel is fetched.
-      const layer = await packageLayer(
-        await apt.unpackWithDependencies([SHELL_PACKAGE, ...packages]),
-      );
+      const needed = await apt.withDependencies([SHELL_PACKAGE, ...packages]);
+      const layer = await packageLayer(await apt.unpack(needed));
       const base = await guestFolder(kernel, [], build);
       const extra = Math.ceil(layer.unpackedSize * MEMORY_PER_PACKAGE_BYTE / MEMORY_STEP) *
         MEMORY_STEP;
@@ -132,7 +131,7 @@ async function guestFolder(kernel: string, packages: string[], build: Build): Pr
 async function buildBase(output: string, apt: Apt, flavour: string): Promise<void> {
   const image = await apt.kernelPackage(`linux-image-${flavour}`);
   const release = image.slice("linux-image-".length);
-  const folders = await apt.unpackAlone([image, "busybox-static"]);
+  const folders = await apt.unpack([image, "busybox-static"]);
   const kernel = folders.get(image)!;
   const layer = await baseLayer(kernel, release, folders.get("busybox-static")!);
   await writeGuest(output, join(kernel, `boot/vmlinuz-${release}`), layer.toCpio(), BASE_MEMORY);

@@ -3,7 +3,7 @@
 import { join } from "node:path";
 import { Archive } from "./archive.ts";
 import init from "./init.sh" with { type: "text" };
-import { addKernelModules, GUEST_MODULES } from "./kernel_modules.ts";
+import { addKernelModules, GUEST_MODULES } from "./kernel-modules.ts";
 
 /** These are links into /usr, as on an installed Debian. */
 const MERGED_FOLDERS = ["bin", "sbin", "lib"];
