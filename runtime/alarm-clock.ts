@@ -2,8 +2,9 @@
 
 import { clearImmediate, setImmediate } from "node:timers";
 
-/** The shortest delay that a host timer keeps, in milliseconds. */
-const TIMER_RESOLUTION = 1;
+/** In milliseconds: host timers wait at least one, and then ring this much too late. */
+const TIMER_LATENESS = 1.25;
+const LONGEST_BLOCK = 1;
 const neverNotified = new Int32Array(new SharedArrayBuffer(4));
 
 export class AlarmClock {
@@ -25,16 +26,17 @@ export class AlarmClock {
     this.#immediate = setImmediate(this.#ring);
   }
 
-  /** Rings in about `delay` milliseconds, unless it is about to anyway. */
+  /** Rings after `delay` milliseconds, or a little sooner. */
   after(delay: number): void {
     if (this.#immediate !== undefined) return;
     this.cancel();
-    if (delay >= TIMER_RESOLUTION) {
-      this.#timeout = setTimeout(this.#ring, Math.floor(delay));
+    const wholeDelay = Math.floor(delay - TIMER_LATENESS);
+    if (wholeDelay >= 1) {
+      this.#timeout = setTimeout(this.#ring, wholeDelay);
       return;
     }
     // Too short for a timer. Blocking costs no CPU time, and takes no longer than a slice would.
-    if (delay > 0) Atomics.wait(neverNotified, 0, 0, delay);
+    if (delay > 0) Atomics.wait(neverNotified, 0, 0, Math.min(delay, LONGEST_BLOCK));
     this.soon();
   }
 

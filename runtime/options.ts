@@ -35,7 +35,7 @@ export interface VmOptions {
 const DEFAULT_MEMORY = 256 * MIB;
 /** The firmware's tables lie just below 1 MiB, and device windows start at 3 GiB. */
 const MIN_MEMORY = MIB;
-const MAX_MEMORY = 3 * GIB;
+export const MAX_MEMORY = 3 * GIB;
 
 /** Each option's check, which throws an InputError. */
 const CHECKS: Record<keyof VmOptions, (value: unknown, name: string) => void> = {

@@ -85,10 +85,13 @@ export class VirtualMachine implements Machine {
   }
 
   /** Sets `modules` up in order and then calls `boot`, if there is a kernel. Unwinds on failure. */
-  protected async assemble(modules: readonly Module[], boot?: () => void): Promise<this> {
+  protected async assemble(
+    modules: readonly Module[],
+    boot?: (vm: Machine) => void,
+  ): Promise<this> {
     try {
       for (const module of modules) await this.#registry.install(module, this);
-      boot?.();
+      boot?.(this);
       this.#waits.throwUnheard();
     } catch (error) {
       // The first error is the one that explains the failure, whatever unwinding adds to it.

@@ -1,0 +1,121 @@
+/** Reads the files that a guest boots from. */
+
+import { concat, viewOf } from "../bytes.ts";
+import { InputError } from "../errors.ts";
+import type { FileSource } from "../options.ts";
+import { formatSize, GIB } from "../size.ts";
+
+/** No guest has the memory for more. */
+const LARGEST_FILE = 3 * GIB;
+
+/** A file's content. Reading beyond its end is reported as the truncation that it is. */
+export class BootFile {
+  readonly bytes: Uint8Array;
+  /** The path or URL as the user wrote it, or else the file's role. */
+  readonly name: string;
+  readonly #label: string;
+
+  constructor(bytes: Uint8Array, name: string, label: string) {
+    this.bytes = bytes;
+    this.name = name;
+    this.#label = label;
+  }
+
+  with(bytes: Uint8Array): BootFile {
+    return new BootFile(bytes, this.name, this.#label);
+  }
+
+  /** `problem` goes on from the file's name, as in "is empty". */
+  error(problem: string): InputError {
+    return new InputError(`${this.#label} ${problem}`);
+  }
+
+  slice(offset: number, length: number): Uint8Array {
+    if (offset + length <= this.bytes.length) return this.bytes.subarray(offset, offset + length);
+    throw this.error(
+      `is truncated: it has ${this.bytes.length} bytes and its headers call for at least ` +
+        `${offset + length}; copy or build it again`,
+    );
+  }
+
+  u8(offset: number): number {
+    return this.slice(offset, 1)[0];
+  }
+
+  u16(offset: number): number {
+    return viewOf(this.slice(offset, 2)).getUint16(0, true);
+  }
+
+  u32(offset: number): number {
+    return viewOf(this.slice(offset, 4)).getUint32(0, true);
+  }
+
+  /** Reads `count` words in a row. */
+  words(offset: number, count: number): number[] {
+    return Array.from({ length: count }, (_, index) => this.u32(offset + 4 * index));
+  }
+}
+
+/** `role` is such as "kernel". `limit` bounds a source whose size is not known beforehand. */
+export async function readFile(source: FileSource, role: string, limit: number): Promise<BootFile> {
+  if (source instanceof Uint8Array) return new BootFile(source, role, `the ${role}`);
+  const name = String(source);
+  const label = `the ${role} ${JSON.stringify(name.startsWith("data:") ? "data:…" : name)}`;
+  try {
+    const url = asUrl(source);
+    const remote = url !== undefined && url.protocol !== "file:";
+    const bytes = await (remote ? download(url, limit) : readLocal(url ?? name, limit));
+    return new BootFile(bytes, name, label);
+  } catch (error) {
+    throw new InputError(`${label} ${explain(error)}`, { cause: error });
+  }
+}
+
+export function asUrl(source: string | URL): URL | undefined {
+  if (source instanceof URL) return source;
+  return /^(file|https?):\/\//.test(source) ? URL.parse(source) ?? undefined : undefined;
+}
+
+/** Gathers a stream, and throws a RangeError once it passes `limit`. */
+export async function collect(
+  chunks: AsyncIterable<Uint8Array>,
+  limit: number,
+): Promise<Uint8Array> {
+  const parts: Uint8Array[] = [];
+  let size = 0;
+  for await (const chunk of chunks) {
+    size += chunk.length;
+    if (size > limit) throw tooLarge(limit);
+    parts.push(chunk);
+  }
+  return concat(parts);
+}
+
+export function tooLarge(limit: number): RangeError {
+  return new RangeError(`it holds more than ${formatSize(limit)}, too much for the guest's memory`);
+}
+
+export function firstLine(error: unknown): string {
+  return (error instanceof Error ? error.message : String(error)).split("\n")[0];
+}
+
+async function readLocal(path: string | URL, limit: number): Promise<Uint8Array> {
+  const { isFile, isDirectory, size } = await Deno.stat(path);
+  if (isDirectory) throw new Deno.errors.IsADirectory();
+  if (size > LARGEST_FILE) throw tooLarge(LARGEST_FILE);
+  if (isFile) return await Deno.readFile(path);
+  return await collect((await Deno.open(path)).readable, limit);
+}
+
+async function download(url: URL, limit: number): Promise<Uint8Array> {
+  const response = await fetch(url);
+  if (response.ok && response.body) return await collect(response.body, limit);
+  await response.body?.cancel();
+  throw new Error(`the server answered ${response.status} ${response.statusText}`);
+}
+
+function explain(error: unknown): string {
+  if (error instanceof Deno.errors.NotFound) return "does not exist; give the path of a file";
+  if (error instanceof Deno.errors.IsADirectory) return "is a directory; give the path of a file";
+  return `cannot be read: ${firstLine(error)}`;
+}
