@@ -10,7 +10,7 @@ import type { Module } from "./module.ts";
 export function orderModules(board: readonly Module[], extras: readonly Module[]): Module[] {
   const kept = board.filter((builtIn) => !extras.some((extra) => supersedes(extra, builtIn)));
   const listed = [...kept, ...extras];
-  checkNames(kept, extras);
+  checkNames(extras);
 
   const ordered = new Set<Module>();
   const visit = (module: Module, path: readonly Module[]): void => {
@@ -41,7 +41,8 @@ function supersedes(extra: Module, builtIn: Module): boolean {
   return extra.name === builtIn.name && overlap(extra, builtIn) && !wraps;
 }
 
-function checkNames(board: readonly Module[], extras: readonly Module[]): void {
+/** A name shared with the board is no mistake: nobody should have to know its chips by heart. */
+function checkNames(extras: readonly Module[]): void {
   extras.forEach((module, index) => {
     const twins = extras.slice(0, index).filter(({ name }) => name === module.name);
     if (twins.includes(module)) {
@@ -49,9 +50,6 @@ function checkNames(board: readonly Module[], extras: readonly Module[]): void {
     }
     if (twins.length > 0 && !module.repeatable) {
       throw new InputError(`two modules are named "${module.name}"; rename one`);
-    }
-    if (board.some(({ name }) => name === module.name)) {
-      throw new InputError(`the board already has a module named "${module.name}"; rename yours`);
     }
   });
 }
