@@ -2,18 +2,22 @@
 
 import { ByteQueue } from "../byte-queue.ts";
 import { hasSignature } from "../bytes.ts";
+import { InputError } from "../errors.ts";
 import { type BootFile, collect, firstLine, tooLarge } from "./file.ts";
+import { zstdFrames } from "./zstd-frames.ts";
+
+const XZ_OPTIONS_ERROR = "error code 6";
 
 interface Format {
   readonly name: string;
   readonly signature: string;
   /** Throws a RangeError once the output passes `limit`. */
-  readonly unpack?: (bytes: Uint8Array, limit: number) => Promise<Uint8Array>;
+  readonly unpack?: (file: BootFile, limit: number) => Promise<Uint8Array>;
 }
 
 const FORMATS: readonly Format[] = [
-  { name: "gzip", signature: "\x1f\x8b\x08", unpack: withZlib("createGunzip") },
-  { name: "zstd", signature: "\x28\xb5\x2f\xfd", unpack: withZlib("createZstdDecompress") },
+  { name: "gzip", signature: "\x1f\x8b\x08", unpack: gunzip },
+  { name: "zstd", signature: "\x28\xb5\x2f\xfd", unpack: unzstd },
   { name: "xz", signature: "\xfd7zXZ\0", unpack: unxz },
   { name: "bzip2", signature: "BZh", unpack: bunzip2 },
   { name: "lz4", signature: "\x04\x22\x4d\x18" },
@@ -31,8 +35,9 @@ export async function decompress(file: BootFile, limit: number): Promise<BootFil
     throw file.error(`is compressed with ${format.name}; unpack it, or use one of ${known}`);
   }
   try {
-    return file.with(await format.unpack(file.bytes, limit));
+    return file.with(await format.unpack(file, limit));
   } catch (error) {
+    if (error instanceof InputError) throw error;
     if (error instanceof RangeError) throw file.error(`cannot be unpacked: ${error.message}`);
     throw file.error(
       `is truncated or damaged ${format.name} data (${firstLine(error)}); copy or build it again`,
@@ -40,19 +45,30 @@ export async function decompress(file: BootFile, limit: number): Promise<BootFil
   }
 }
 
-function withZlib(decoder: "createGunzip" | "createZstdDecompress"): Format["unpack"] {
-  return async (bytes, limit) => {
-    const zlib = await import("node:zlib");
-    return await collect(zlib[decoder]().end(bytes), limit);
-  };
+async function gunzip({ bytes }: BootFile, limit: number): Promise<Uint8Array> {
+  const { createGunzip } = await import("node:zlib");
+  return await collect(createGunzip().end(bytes), limit);
 }
 
-async function unxz(bytes: Uint8Array, limit: number): Promise<Uint8Array> {
+async function unzstd(file: BootFile, limit: number): Promise<Uint8Array> {
+  const { createZstdDecompress } = await import("node:zlib");
+  async function* chunks(): AsyncGenerator<Uint8Array> {
+    for (const frame of zstdFrames(file)) yield* createZstdDecompress().end(frame);
+  }
+  return await collect(chunks(), limit);
+}
+
+async function unxz(file: BootFile, limit: number): Promise<Uint8Array> {
   const { XzReadableStream } = (await import("xz-decompress")).default;
-  return await collect(new XzReadableStream(ReadableStream.from([bytes])), limit);
+  try {
+    return await collect(new XzReadableStream(ReadableStream.from([file.bytes])), limit);
+  } catch (error) {
+    if (!firstLine(error).endsWith(XZ_OPTIONS_ERROR)) throw error;
+    throw file.error("uses an xz filter or check other than the default; unpack it with xz -d");
+  }
 }
 
-async function bunzip2(bytes: Uint8Array, limit: number): Promise<Uint8Array> {
+async function bunzip2({ bytes }: BootFile, limit: number): Promise<Uint8Array> {
   const { default: bzip2 } = await import("seek-bzip");
   const output = new ByteQueue();
   const one = new Uint8Array(1);

@@ -7,7 +7,6 @@ import type { BootFile } from "./file.ts";
 /** How to find one version's header. */
 export interface HeaderFormat {
   readonly magic: number;
-  readonly alignment: number;
   /** The header lies within this many bytes of the file's start. */
   readonly searchLimit: number;
   /** How many words, from the magic number on, sum to zero. */
@@ -31,7 +30,8 @@ export function findHeaders(
 ): { offset: number; valid: boolean }[] {
   const found = [];
   const last = Math.min(file.bytes.length, format.searchLimit) - 4 * format.summedWords;
-  for (let offset = 0; offset <= last; offset += format.alignment) {
+  // Version 2 asks for 8-byte alignment, but a header that misses it is still meant as one.
+  for (let offset = 0; offset <= last; offset += 4) {
     if (file.u32(offset) !== format.magic) continue;
     const sum = file.words(offset, format.summedWords).reduce((a, b) => a + b);
     found.push({ offset, valid: sum >>> 0 === 0 });

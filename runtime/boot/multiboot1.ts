@@ -10,7 +10,6 @@ import { type HeaderFormat, readElfProgram, readFlatProgram } from "./multiboot-
 
 export const MULTIBOOT_1: HeaderFormat = {
   magic: 0x1badb002,
-  alignment: 4,
   searchLimit: 8192,
   summedWords: 3,
 };

@@ -13,7 +13,6 @@ import { findRsdp, RSDP_V1_SIZE } from "./rsdp.ts";
 
 export const MULTIBOOT_2: HeaderFormat = {
   magic: 0xe85250d6,
-  alignment: 8,
   searchLimit: 32768,
   summedWords: 4,
 };

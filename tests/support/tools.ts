@@ -35,8 +35,10 @@ export async function runTool(tool: string, args: string[]): Promise<Uint8Array>
   return stdout;
 }
 
-/** A temporary folder that `await using` removes. */
-export async function scratchFolder(): Promise<{ path: string } & AsyncDisposable> {
-  const path = await Deno.makeTempDir({ prefix: "ringside test " });
+/** A temporary folder that `await using` removes. By default, its path has spaces in it. */
+export async function scratchFolder(
+  prefix = "ringside test ",
+): Promise<{ path: string } & AsyncDisposable> {
+  const path = await Deno.makeTempDir({ prefix });
   return { path, [Symbol.asyncDispose]: () => Deno.remove(path, { recursive: true }) };
 }
