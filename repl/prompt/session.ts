@@ -1,0 +1,144 @@
+/** Takes lines, and runs each as a monitor command or as TypeScript. */
+
+import type { Vm } from "../../mod.ts";
+import { type Lifetime, unlessAborted } from "../lifetime.ts";
+import { withoutRaw } from "../terminal.ts";
+import { printable } from "../text.ts";
+import { COMMANDS, type Context, parseArguments } from "./commands.ts";
+import { GuestOutput } from "./guest-output.ts";
+import { Scope } from "./scope.ts";
+import { toJavaScript } from "./typescript.ts";
+import * as view from "./views.ts";
+
+/** What makes `x = 1` or `step + 1` TypeScript, though they begin with a command's name. */
+const OPERATOR = /^(?:=|[-+*/%&|^<>!?]+=?\s|[!<>]=|\.\w|(?:as|in|instanceof)\s)/;
+
+/** Where a session's lines come from and its answers go: a terminal, or a script's streams. */
+export interface FrontEnd {
+  print(text: string): void;
+  printError(text: string): void;
+  /** Shows the guest's output, or news of the guest. */
+  printAside(text: string): void;
+  /** Resolves when the user leaves the guest's console. */
+  attachConsole(): Promise<void>;
+  quit(): void;
+}
+
+class Interrupted extends Error {}
+
+export class Session {
+  readonly scope: Scope;
+  readonly output: GuestOutput;
+  readonly #vm: Vm;
+  readonly #lifetime: Lifetime;
+  readonly #frontEnd: FrontEnd;
+  #interruption = new AbortController();
+  /** The lines so far of a statement that is not finished. */
+  #unfinished: string[] = [];
+
+  constructor(vm: Vm, lifetime: Lifetime, frontEnd: FrontEnd) {
+    this.#vm = vm;
+    this.#lifetime = lifetime;
+    this.#frontEnd = frontEnd;
+    this.scope = new Scope(vm, () => this.#interruption.signal);
+    this.output = new GuestOutput(vm, (text) => frontEnd.printAside(text));
+    lifetime.defer(() => this.scope[Symbol.asyncDispose]());
+    lifetime.defer(() => this.output.close());
+    lifetime.onUncaught = (error) => this.#report(error);
+    vm.on("error", ({ error }) => this.#report(error));
+    vm.on("exit", () => {
+      this.output.flush();
+      if (!lifetime.signal.aborted) frontEnd.printAside(printable(`[${view.state(vm)}]`));
+    });
+    // An `expect` that Ctrl-C has abandoned must not go on to consume the guest's output.
+    const expect = vm.console.expect.bind(vm.console);
+    vm.console.expect = (pattern, options = {}) =>
+      expect(
+        pattern,
+        typeof options === "object" ? { signal: this.#interruption.signal, ...options } : options,
+      );
+  }
+
+  /** Whether the next line continues a statement. */
+  get isContinuing(): boolean {
+    return this.#unfinished.length > 0;
+  }
+
+  /** Runs a line, or keeps it if it leaves a statement unfinished. Errors are printed. */
+  async enter(line: string): Promise<void> {
+    try {
+      const answer = await unlessAborted(this.#evaluate(line), this.#interruption.signal);
+      this.output.flush();
+      if (answer) this.#frontEnd.print(printable(answer));
+    } catch (error) {
+      this.#report(error);
+    }
+  }
+
+  /** Drops an unfinished statement. */
+  discard(): void {
+    this.#unfinished = [];
+  }
+
+  /** Rejects every `await` that typed code is in now. */
+  interrupt(): void {
+    this.#interruption.abort(new Interrupted());
+    this.#interruption = new AbortController();
+  }
+
+  async #evaluate(line: string): Promise<string | void> {
+    const [, name, rest = ""] = /^\s*([a-z]+)(?:\s+(.*?))?\s*$/.exec(line) ?? [];
+    if (!this.isContinuing && this.#isCommand(name, rest)) {
+      return await COMMANDS.get(name)!.run(this.#context(), ...parseArguments(name, rest));
+    }
+    const lines = [...this.#unfinished.splice(0), line];
+    let result: [unknown] | undefined;
+    try {
+      const code = toJavaScript(lines.join("\n"));
+      if (code === undefined) return void (this.#unfinished = lines);
+      // An endless loop would never give the thread back to hear a key.
+      result = await withoutRaw(() => this.#lifetime.killable(() => this.scope.run(code)));
+    } catch (error) {
+      const looksLikeCommand = lines.length === 1 && /^\s*[a-z]+(\s+\w+)*\s*$/.test(line);
+      if (!looksLikeCommand || !(error instanceof SyntaxError || error instanceof ReferenceError)) {
+        throw error;
+      }
+      throw new SyntaxError(
+        `${line.trim()} is no command (help lists them), and as TypeScript: ${error.message}`,
+      );
+    }
+    if (result?.[0] === undefined) return;
+    this.scope.variables._ = result[0];
+    return view.value(result[0]);
+  }
+
+  #isCommand(name: string | undefined, rest: string): boolean {
+    const command = COMMANDS.get(name ?? "");
+    if (!command) return false;
+    if (rest === "") return !(name! in this.scope.variables);
+    return command.usage.includes("TEXT")
+      ? !rest.startsWith("= ")
+      : !OPERATOR.test(rest.replace(/^\/\/.*/, ""));
+  }
+
+  #context(): Context {
+    return {
+      vm: this.#vm,
+      signal: this.#interruption.signal,
+      number: (expression) => this.scope.number(expression),
+      showOutput: (shown) => void (this.output.shown = shown),
+      attachConsole: () => this.#frontEnd.attachConsole(),
+      quit: () => this.#frontEnd.quit(),
+    };
+  }
+
+  #report(error: unknown): void {
+    if (error instanceof Interrupted || this.#lifetime.signal.aborted) return;
+    if (error instanceof Deno.errors.BrokenPipe) return this.#lifetime.end(error);
+    this.output.flush();
+    const text = error instanceof Error
+      ? `${error.name}: ${error.message}`
+      : `Uncaught ${view.value(error)}`;
+    this.#frontEnd.printError(printable(text));
+  }
+}
