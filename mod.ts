@@ -6,11 +6,14 @@
 
 export { Vm } from "./compose.ts";
 export { blk } from "./devices/blk/blk.ts";
+export { virtioDevice } from "./devices/virtio/device.ts";
 export { linuxGuest } from "./guests/linux.ts";
 export { x86Cpu } from "./runtime/cpu/module.ts";
 export { InputError } from "./runtime/errors.ts";
 export { defineModule } from "./runtime/module.ts";
 
+export type { BlkOptions } from "./devices/blk/blk.ts";
+export type { Chain, VirtioDefinition } from "./devices/virtio/definition.ts";
 export type {
   AccessSize,
   BusHandler,
