@@ -12,11 +12,13 @@ const OP = {
   package: 0x12,
 };
 const DEVICE_OP = [0x5b, 0x82];
-const RESOURCE = { irq: 0x22, ports: 0x47, end: 0x79, fixedMemory: 0x86, addressSpace: 0x87 };
+const RESOURCE = { irq: 0x22, ports: 0x47, end: 0x79, fixedMemory: 0x86 };
+const WORD_RANGE = { descriptor: 0x88, field: u16 };
+const DWORD_RANGE = { descriptor: 0x87, field: u32 };
 const SPACE = {
-  memory: { type: 0, flags: 0x01 }, // read and write, not cached
-  port: { type: 1, flags: 0x03 }, // ISA and other addresses alike
-  bus: { type: 2, flags: 0x00 },
+  memory: { ...DWORD_RANGE, type: 0, flags: 0x01 }, // read and write, not cached
+  port: { ...WORD_RANGE, type: 1, flags: 0x03 }, // ISA and other addresses alike
+  bus: { ...WORD_RANGE, type: 2, flags: 0x00 },
 };
 const FIXED_PRODUCER = 0x0c;
 const DECODES_16_BITS = 1;
@@ -87,7 +89,7 @@ export function memory(address: number, size: number): Uint8Array {
 
 /** A range that a bridge passes on to its bus; `end` is one past the last. */
 export function bridgeWindow(space: keyof typeof SPACE, start: number, end: number): Uint8Array {
-  const { type, flags } = SPACE[space];
-  const range = pack(u32(0), u32(start), u32(end - 1), u32(0), u32(end - start));
-  return largeResource(RESOURCE.addressSpace, pack(type, FIXED_PRODUCER, flags, range));
+  const { descriptor, field, type, flags } = SPACE[space];
+  const range = pack(field(0), field(start), field(end - 1), field(0), field(end - start));
+  return largeResource(descriptor, pack(type, FIXED_PRODUCER, flags, range));
 }
