@@ -1,0 +1,204 @@
+/**
+ * Where the host is no oracle: what the Intel manual leaves undefined, and what Intel and AMD do
+ * differently. Each rule copies the host's answer over ours, and says why. Nothing else is excused.
+ */
+
+import { Condition, CONDITION_SHIFT, type Instruction } from "./disassembly.ts";
+import type { Operands, Subject } from "./inputs.ts";
+import {
+  CS,
+  EAX,
+  EBX,
+  ECX,
+  EDX,
+  Flag,
+  fromBytes,
+  Fx,
+  type Input,
+  type Outcome,
+  STATUS_FLAGS,
+} from "./state.ts";
+import { PAGE } from "./world.ts";
+
+interface Pair {
+  readonly host: Outcome;
+  readonly ours: Outcome;
+}
+
+interface Trial extends Subject, Pair {
+  readonly input: Input;
+  readonly operands: Operands;
+}
+
+export const TRANSCENDENTAL = /^(fsin|fcos|fsincos|fptan|fpatan|f2xm1|fyl2x|fyl2xp1)$/;
+export const ESTIMATE = /^(rcp|rsqrt)[ps]s$/;
+export const SHIFT = /^(sh[lr]d?|sa[lr]|r[co][lr])$/;
+
+/** These describe the machine they run on. The system tests check our answers. */
+const MACHINE_REGISTERS: Record<string, number[]> = {
+  cpuid: [EAX, EBX, ECX, EDX],
+  rdtsc: [EAX, EDX],
+};
+
+function excuseFx({ host, ours }: Pair, offset: number, length: number): void {
+  ours.fx.set(host.fx.subarray(offset, offset + length), offset);
+}
+
+function excuseMemory({ host, ours }: Pair, start: number, length: number): void {
+  for (let place = start; place < start + length; place++) {
+    const value = host.memory.get(place);
+    if (value === undefined) ours.memory.delete(place);
+    else ours.memory.set(place, value);
+  }
+}
+
+function excuseRegister({ host, ours }: Pair, register: number, mask = -1): void {
+  ours.registers[register] =
+    (ours.registers[register] & ~mask | host.registers[register] & mask) >>> 0;
+}
+
+/** `mask` holds EFLAGS bits and x87 condition codes, as in `Instruction`. */
+export function excuseFlags({ host, ours }: Pair, mask: number): void {
+  const eflags = mask & STATUS_FLAGS;
+  ours.eflags = ours.eflags & ~eflags | host.eflags & eflags;
+  const [high, conditions] = [Fx.status + 1, mask >> CONDITION_SHIFT + 8];
+  ours.fx[high] = ours.fx[high] & ~conditions | host.fx[high] & conditions;
+}
+
+/** What holds for any code. */
+export function excuseAlways(pair: Pair): void {
+  // RF is set in the flags that a fault pushes, which is where Linux reads them from.
+  pair.ours.eflags = pair.ours.eflags & ~Flag.RF | pair.host.eflags & Flag.RF;
+  // Vendors record the last x87 opcode and pointers at different times, and Linux saves them in
+  // the 64-bit format. MXCSR_MASK describes the processor.
+  excuseFx(pair, Fx.opcode, Fx.mxcsr - Fx.opcode);
+  excuseFx(pair, Fx.mxcsrMask, 4);
+  // The contents of an empty x87 register are not defined.
+  const top = pair.host.fx[Fx.status + 1] >> 3;
+  for (let index = 0; index < 8; index++) {
+    if (!(pair.host.fx[Fx.tags] >> (top + index & 7) & 1)) excuseFx(pair, Fx.st + 16 * index, 10);
+  }
+}
+
+/** Which byte of a wide operand is touched first is up to the processor. */
+function excuseFaultOffset({ host, ours }: Pair): void {
+  if ((host.address & -PAGE) === (ours.address & -PAGE)) ours.address = host.address;
+}
+
+export function excuseInstruction(trial: Trial): void {
+  const { host, input, instruction } = trial;
+  excuseAlways(trial);
+  const faulted = host.eip === input.eip && host.selectors[CS] === input.segments[CS].selector;
+  if (faulted) return excuseFault(trial);
+  excuseFlags(trial, undefinedFlags(trial));
+  excuseResults(trial);
+  if (TRANSCENDENTAL.test(instruction.mnemonic)) excuseTranscendental(trial);
+  if (ESTIMATE.test(instruction.mnemonic)) excuseEstimate(trial);
+}
+
+/** The count of a shift or rotation, unless it is in CL. */
+export function constantCount(
+  { form, immediate }: Instruction,
+  bytes: Uint8Array,
+): number | undefined {
+  if (!form.endsWith("_CL")) return immediate.size ? bytes[immediate.offset] & 31 : 1;
+}
+
+function shiftCount({ instruction, code, input }: Trial): number {
+  return constantCount(instruction, code.bytes) ?? input.registers[ECX] & 31;
+}
+
+/** The flags that a shift or rotation by `count`, which is not 0, leaves undefined. */
+export function undefinedByShift({ mnemonic, dataSize }: Instruction, count: number): number {
+  const overflow = count === 1 ? 0 : Flag.OF;
+  if (mnemonic.startsWith("r")) return overflow;
+  if (mnemonic.endsWith("d")) return count > 8 * dataSize ? STATUS_FLAGS : overflow | Flag.AF;
+  return overflow | Flag.AF | (mnemonic !== "sar" && count >= 8 * dataSize ? Flag.CF : 0);
+}
+
+function undefinedFlags(trial: Trial): number {
+  if (!SHIFT.test(trial.instruction.mnemonic)) return trial.instruction.flagsUndefined;
+  const count = shiftCount(trial);
+  return count ? undefinedByShift(trial.instruction, count) : 0;
+}
+
+function excuseDestination(trial: Trial, size: number): void {
+  const [register] = trial.instruction.registers;
+  if (register === undefined) excuseMemory(trial, trial.operands.memory[0], size);
+  else excuseRegister(trial, register);
+}
+
+function excuseResults(trial: Trial): void {
+  const { instruction, operands, host } = trial;
+  const { form, mnemonic, dataSize } = instruction;
+  const [operand] = operands.memory;
+  MACHINE_REGISTERS[mnemonic]?.forEach((register) => excuseRegister(trial, register));
+
+  // Undefined by the manual.
+  const overShifted = /^sh[lr]d$/.test(mnemonic) && shiftCount(trial) > 8 * dataSize;
+  if (overShifted || form === "Bswap_r16") excuseDestination(trial, 2);
+  if (form.startsWith("Lar_r32")) excuseRegister(trial, instruction.registers[0]!, 0xf_0000);
+
+  // Intel writes only the selector into its 32-bit stack slot; AMD clears the rest.
+  if (/^(Pushd_.S|Call_(ptr|m)1632)$/.test(form)) excuseMemory(trial, operands.stack - 2, 2);
+
+  // The pointers and opcode in a saved x87 environment, as in `excuseAlways`.
+  if (/^fn(stenv|save)$/.test(mnemonic)) {
+    const width = trial.form.operandBits / 8;
+    excuseMemory(trial, operand + 3 * width, 4 * width);
+  }
+  if (mnemonic === "fxsave") {
+    excuseMemory(trial, operand + Fx.opcode, Fx.mxcsr - Fx.opcode);
+    excuseMemory(trial, operand + Fx.mxcsrMask, 4);
+  }
+
+  // How far one step of an incomplete remainder goes is implementation-dependent.
+  if (mnemonic.startsWith("fprem") && host.fx[Fx.status + 1] << 8 & Condition.C2) {
+    excuseFx(trial, Fx.st, 10);
+    excuseFlags(trial, (Condition.C0 | Condition.C1 | Condition.C3) << CONDITION_SHIFT);
+  }
+}
+
+function excuseFault(trial: Trial): void {
+  const { instruction, host } = trial;
+  const { form, mnemonic, dataSize, dataType, repeats } = instruction;
+  const inParts = dataSize > 8 || /^(SegPtr|Bound)/.test(dataType) ||
+    /^(Pusha|Popa|Enter|Call_ptr|Retf|Iret|Maskmov)/.test(form);
+  if (inParts) {
+    // Some parts may have been stored, in an order that is up to the processor.
+    excuseFaultOffset(trial);
+    trial.ours.memory = host.memory;
+  }
+  // Intel restores the flags when a repeated comparison faults, and AMD does not.
+  if (repeats && /^(cmps|scas)/.test(mnemonic)) excuseFlags(trial, STATUS_FLAGS);
+}
+
+/** Each side may be one unit in the last place from the true result. */
+function excuseTranscendental(trial: Trial): void {
+  excuseFlags(trial, Condition.C1 << CONDITION_SHIFT);
+  for (const offset of [Fx.st, Fx.st + 16]) {
+    const [host, ours] = [trial.host, trial.ours].map(({ fx }) => {
+      const bits = fromBytes(fx, offset, 10);
+      // Without the integer bit, neighbouring values are neighbouring numbers.
+      return bits >> 64n << 63n | BigInt.asUintN(63, bits);
+    });
+    const finite = (host >> 63n & 0x7fffn) !== 0x7fffn;
+    if (finite && host - ours <= 2n && ours - host <= 2n) excuseFx(trial, offset, 10);
+  }
+}
+
+/** Each side may have a relative error of 1.5 * 2^-12. */
+function excuseEstimate(trial: Trial): void {
+  const SMALLEST_NORMAL = 2 ** -126;
+  for (let offset = Fx.xmm; offset < Fx.size; offset += 4) {
+    const [before, host, ours] = [trial.input, trial.host, trial.ours].map(({ fx }) =>
+      new DataView(fx.buffer, fx.byteOffset).getFloat32(offset, true)
+    );
+    const near = Math.abs(host - ours) <= 3 * 2 ** -12 * Math.abs(host) && Number.isFinite(host) &&
+      host !== 0;
+    // Where a reciprocal starts to be flushed to zero is implementation-dependent too.
+    const tiny = Math.max(Math.abs(host), Math.abs(ours)) < SMALLEST_NORMAL * 1.001 &&
+      (host === 0) !== (ours === 0);
+    if ((near || tiny) && !(host === before && ours === before)) excuseFx(trial, offset, 4);
+  }
+}
