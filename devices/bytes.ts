@@ -36,10 +36,6 @@ export function ascii(text: string, length = text.length): Uint8Array {
   return new TextEncoder().encode(text.padEnd(length));
 }
 
-export function viewOf(bytes: Uint8Array): DataView {
-  return new DataView(bytes.buffer, bytes.byteOffset, bytes.byteLength);
-}
-
 /** Makes an access of any width out of reads of single bytes. */
 export function gather(offset: number, size: AccessSize, read: (offset: number) => number): number {
   let value = 0;

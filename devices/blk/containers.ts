@@ -1,5 +1,6 @@
 /** Recognises the disk formats that would be garbage to a guest if they were read as raw. */
 
+import { hasSignature } from "../../runtime/bytes.ts";
 import { SECTOR_SIZE, type Storage } from "./storage.ts";
 
 /** Each format's name, and how its first sector starts. */
@@ -27,8 +28,7 @@ export async function containerFormat(storage: Storage): Promise<string | undefi
   const find = async (position: number, formats: typeof BY_HEADER): Promise<string | undefined> => {
     const sector = new Uint8Array(SECTOR_SIZE);
     await storage.read(position, sector);
-    const text = String.fromCharCode(...sector);
-    return formats.find(([, magic, offset]) => text.startsWith(magic, offset))?.[0];
+    return formats.find(([, magic, offset = 0]) => hasSignature(sector, offset, magic))?.[0];
   };
   return await find(0, BY_HEADER) ?? await find(Math.max(storage.size - SECTOR_SIZE, 0), BY_FOOTER);
 }

@@ -1,6 +1,6 @@
 /** A block request (virtio 1.2, section 5.2.6), parsed before anything is done about it. */
 
-import { viewOf } from "../bytes.ts";
+import { viewOf } from "../../runtime/bytes.ts";
 import type { ChainReader } from "../virtio/definition.ts";
 import { SECTOR_SIZE } from "./storage.ts";
 

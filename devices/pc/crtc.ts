@@ -3,9 +3,9 @@
  * on the screen in its cursor registers, and some panic if they read all ones there.
  */
 
+import { viewOf } from "../../runtime/bytes.ts";
 import type { Machine } from "../../runtime/machine.ts";
 import { defineModule, type Module } from "../../runtime/module.ts";
-import { viewOf } from "../bytes.ts";
 import { PORT } from "./layout.ts";
 import { mapBytePorts } from "./registers.ts";
 

@@ -4,6 +4,7 @@ import { InputError } from "../../runtime/errors.ts";
 import type { AccessSize, BusHandler, Machine } from "../../runtime/machine.ts";
 import { defineModule, type Module } from "../../runtime/module.ts";
 import type { InterruptController } from "../../runtime/roles.ts";
+import { alignUp } from "../../runtime/size.ts";
 import { type Bar, type PciBus, type PciDescription, PciFunction } from "../pci/function.ts";
 import { PCI_CONFIG_WINDOW, PCI_DEVICE_SLOTS, PCI_WINDOW, pciLine, PORT } from "./layout.ts";
 
@@ -68,7 +69,7 @@ class PciHost implements PciBus {
   }
 
   #place({ space, size }: Bar): number {
-    const address = Math.ceil(this.#free[space] / size) * size;
+    const address = alignUp(this.#free[space], size);
     if (address + size > PCI_WINDOW[space].end) {
       throw new InputError(`the PCI bus has no room for ${size} more bytes of ${space} space`);
     }

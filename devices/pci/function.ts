@@ -1,9 +1,10 @@
 /** One PCI function's configuration space (PCI Local Bus 3.0, chapter 6), on any board. */
 
+import { viewOf } from "../../runtime/bytes.ts";
 import { hex } from "../../runtime/format.ts";
 import type { AccessSize, Bus, BusHandler } from "../../runtime/machine.ts";
 import type { InterruptLine } from "../../runtime/roles.ts";
-import { gather, pack, scatter, u16, u32, viewOf, withBits } from "../bytes.ts";
+import { gather, pack, scatter, u16, u32, withBits } from "../bytes.ts";
 
 /** A range that a base address register places. Its size is a power of two. */
 export interface Bar {

@@ -1,7 +1,8 @@
 /** The PCI interface of virtio 1 (section 4.1.4): regions of one BAR, named by capabilities. */
 
+import { viewOf } from "../../runtime/bytes.ts";
 import type { AccessSize, BusHandler } from "../../runtime/machine.ts";
-import { gather, pack, scatter, u16, u32, u64, viewOf, zeros } from "../bytes.ts";
+import { gather, pack, scatter, u16, u32, u64, zeros } from "../bytes.ts";
 import type { Bar, Capability } from "../pci/function.ts";
 import type { VirtioCore } from "./core.ts";
 
