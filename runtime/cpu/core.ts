@@ -35,8 +35,12 @@ export class Core {
   nmiBlocked = false;
   /** The retired count at which a load of SS holds off debug exceptions, as well as interrupts. */
   stackShadow = -1;
+  /** The retired count at which RF holds off instruction breakpoints. */
+  resumedAt = -1;
   /** An exit that an instruction has asked for. */
   exit: CpuExit | undefined;
+  /** Where a script has sent the CPU since the current instruction began. */
+  diversion: number | undefined;
   /** For each TLB, the mode and the code segment for which its entry maps were chosen. */
   readonly #fetching = [false, true].map(() => ({ mode: this.mode, code: Descriptor.NULL }));
   #storedFlags: (() => number) | undefined;
@@ -86,6 +90,12 @@ export class Core {
   exitWith(exit: CpuExit): void {
     this.exit = exit;
     this.state.requestAttention();
+  }
+
+  /** Sends the CPU elsewhere, and wakes it. A listener may do that in the middle of an instruction. */
+  divert(eip: number): void {
+    this.state.eip = this.diversion = eip;
+    this.halted = false;
   }
 
   /** Forgets every translation, that of the running code included. */

@@ -41,8 +41,8 @@ export const State = {
   stringFuel: 104,
   /** Instructions that the hot tier has retired in this run. */
   hotRetired: 108,
-  /** Not zero when the run should go on in the cold tier after the hot one has had to stop. */
-  useAllFuel: 112,
+  /** The run may end early, once the fuel is down to this. */
+  fuelFloor: 112,
 } as const;
 
 /** A ninth register that is always zero, for addresses with no base or no index. */

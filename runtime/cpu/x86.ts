@@ -40,7 +40,7 @@ export const Flag = {
 } as const;
 export const IOPL_SHIFT = 12;
 export const STATUS_FLAGS = Flag.CF | Flag.PF | Flag.AF | Flag.ZF | Flag.SF | Flag.OF;
-export const ALL_FLAGS = Object.values(Flag).reduce((all: number, flag) => all | flag, 0);
+export const ALL_FLAGS = maskOf(Flag);
 
 export const Cr0 = {
   PE: 1 << 0,
@@ -90,7 +90,18 @@ export const Vector = {
   XM: 19,
 } as const;
 
+/** Such as `#GP`. */
+export function exceptionName(vector: number): string {
+  const name = Object.entries(Vector).find(([, value]) => value === vector)?.[0];
+  return name ? `#${name}` : `exception ${vector}`;
+}
+
 /** The position of the lowest set bit of a named mask. */
 export function bitIndex(mask: number): number {
   return 31 - Math.clz32(mask & -mask);
+}
+
+/** All the bits of a set of named masks. */
+export function maskOf(bits: Record<string, number>): number {
+  return Object.values(bits).reduce((all, bit) => all | bit, 0);
 }

@@ -102,9 +102,9 @@ export function peek<Kind extends Cell>(
 export class FunctionBuilder {
   readonly #imports: Imports;
   readonly #paramCount: number;
-  #code = new ByteWriter();
+  readonly #code = new ByteWriter();
   /** Where the branches that are seldom taken lie in the code. */
-  #rareBranches: number[] = [];
+  readonly #rareBranches: number[] = [];
   #depth = 0;
   readonly #localTypes: ValueType[];
   /** The locals that `recycle` may hand out again, and which of those are in use. */
@@ -252,16 +252,6 @@ export class FunctionBuilder {
     ...args: Arguments<Params>
   ): void {
     this.#throughTable(Op.tailCallIndirect, table, [...args, slot]);
-  }
-
-  /** Puts statements before all the others, for when only the body tells what it needs first. */
-  prepend(prologue: () => void): void {
-    const [body, rareInBody] = [this.#code, this.#rareBranches];
-    this.#code = new ByteWriter();
-    this.#rareBranches = [];
-    prologue();
-    for (const offset of rareInBody) this.#rareBranches.push(offset + this.#code.length);
-    this.#code.bytes(body.written);
   }
 
   /** The encoded body. A function with a result must have returned on every path. */

@@ -150,6 +150,11 @@ export class Linker<Context> {
     return Object.values(instance.exports) as WasmFunction[];
   }
 
+  /** Gives a meaning to a routine that is only a signature. */
+  provide(routine: Signature, run: (...args: number[]) => number | void): void {
+    this.#linked.set(routine, run as WasmFunction);
+  }
+
   link(routine: Signature): WasmFunction {
     let linked = this.#linked.get(routine);
     if (!linked) {

@@ -1,0 +1,110 @@
+/** The model-specific registers, and the time-stamp counter. */
+
+import type { Msr } from "../../roles.ts";
+import type { Core } from "../core.ts";
+import { Cr4, maskOf, Reg, Vector } from "../x86.ts";
+import { writeEfer } from "./control.ts";
+
+export const MsrIndex = {
+  TIME_STAMP_COUNTER: 0x10,
+  PLATFORM_ID: 0x17,
+  APIC_BASE: 0x1b,
+  MICROCODE_REVISION: 0x8b,
+  ARCH_CAPABILITIES: 0x10a,
+  SYSENTER_CS: 0x174,
+  SYSENTER_ESP: 0x175,
+  SYSENTER_EIP: 0x176,
+  MISC_ENABLE: 0x1a0,
+  DEBUG_CONTROL: 0x1d9,
+  EFER: 0xc0000080,
+} as const;
+
+/** This CPU does not speculate, so it can deny each flaw that the register has a bit for. */
+const Immunity = {
+  RDCL_NO: 1 << 0,
+  SSB_NO: 1 << 4,
+  MDS_NO: 1 << 5,
+  IF_PSCHANGE_MC_NO: 1 << 6,
+  TAA_NO: 1 << 8,
+  SBDR_SSDP_NO: 1 << 13,
+  FBSDP_NO: 1 << 14,
+  PSDP_NO: 1 << 15,
+} as const;
+
+const MiscEnable = {
+  FAST_STRINGS: 1 << 0,
+  NO_BRANCH_TRACE: 1 << 11,
+  NO_SAMPLING: 1 << 12,
+} as const;
+
+/** It always reads the same. A write of anything that `accepts` refuses raises #GP. */
+function fixed(bits: Record<string, number>, accepts: (value: bigint) => boolean): Msr {
+  return { read: () => BigInt(maskOf(bits)), write: accepts };
+}
+
+function sysenterMsr({ sysenter }: Core, field: keyof Core["sysenter"]): Msr {
+  return {
+    read: () => BigInt(sysenter[field]),
+    write(value) {
+      sysenter[field] = Number(BigInt.asUintN(32, value));
+      return true;
+    },
+  };
+}
+
+/** It counts the guest's nanoseconds. */
+function timeStampCounter(core: Core): Msr {
+  let offset = 0n;
+  return {
+    read: () => BigInt(core.vm.clock.now()) + offset,
+    write(value) {
+      offset = value - BigInt(core.vm.clock.now());
+      return true;
+    },
+  };
+}
+
+export function defineArchitecturalMsrs(core: Core): void {
+  core.msrs
+    .set(MsrIndex.TIME_STAMP_COUNTER, timeStampCounter(core))
+    .set(MsrIndex.PLATFORM_ID, fixed({}, () => false))
+    .set(MsrIndex.MICROCODE_REVISION, fixed({}, () => true))
+    .set(MsrIndex.ARCH_CAPABILITIES, fixed(Immunity, () => false))
+    .set(MsrIndex.SYSENTER_CS, sysenterMsr(core, "cs"))
+    .set(MsrIndex.SYSENTER_ESP, sysenterMsr(core, "esp"))
+    .set(MsrIndex.SYSENTER_EIP, sysenterMsr(core, "eip"))
+    .set(MsrIndex.MISC_ENABLE, fixed(MiscEnable, () => true))
+    .set(MsrIndex.DEBUG_CONTROL, fixed({}, (value) => value === 0n))
+    .set(MsrIndex.EFER, {
+      read: () => BigInt(core.state.efer),
+      write(value) {
+        if (value >> 32n) return false;
+        writeEfer(core, Number(value));
+        return true;
+      },
+    });
+}
+
+function msrAt(core: Core, index: number): Msr {
+  return core.msrs.get(index) ?? core.raise(Vector.GP);
+}
+
+function loadEdxEax({ state: { registers } }: Core, value: bigint): void {
+  registers[Reg.EAX] = Number(BigInt.asUintN(32, value));
+  registers[Reg.EDX] = Number(BigInt.asUintN(32, value >> 32n));
+}
+
+export function readMsr(core: Core): void {
+  loadEdxEax(core, msrAt(core, core.state.registers[Reg.ECX]).read());
+}
+
+export function writeMsr(core: Core): void {
+  const { registers } = core.state;
+  const value = BigInt(registers[Reg.EDX]) << 32n | BigInt(registers[Reg.EAX]);
+  if (!msrAt(core, registers[Reg.ECX]).write(value)) core.raise(Vector.GP);
+}
+
+export function readTimeStamp(core: Core): void {
+  if (core.state.cr4 & Cr4.TSD && core.state.cpl !== 0) core.raise(Vector.GP);
+  loadEdxEax(core, msrAt(core, MsrIndex.TIME_STAMP_COUNTER).read());
+}

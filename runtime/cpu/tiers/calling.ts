@@ -1,0 +1,45 @@
+/** How translated code is found and called. */
+
+import { tlbIndex } from "../emitter.ts";
+import { ENTRY_MAPS, HANDLER_TABLE, REGION_TABLE, segmentField, TlbField } from "../layout.ts";
+import { peek } from "../wasm/function.ts";
+import type { I32 } from "../wasm/value.ts";
+import { PAGE_MASK, Seg } from "../x86.ts";
+
+/** A handler takes the address of a decoded instruction. */
+export const handlers = { index: HANDLER_TABLE, params: ["i32"], result: undefined } as const;
+
+/** A region takes EIP and the fuel, stores both before it returns, and gives an `Outcome`. */
+export const regions = { index: REGION_TABLE, params: ["i32", "i32"], result: "i32" } as const;
+export const Outcome = { CARRY_ON: 0, NEEDS_COLD_TIER: 1 } as const;
+/** The slot in every entry map where there is no region. Its function just returns. */
+export const NO_REGION = 0;
+
+/**
+ * No path through a region passes more instructions than this without testing the fuel. So a
+ * region that is entered with this much cannot overrun, and need not count one by one.
+ */
+export const MAX_REGION_INSTRUCTIONS = 256;
+
+export function linearCode(eip: I32): I32 {
+  return eip.add(peek("i32", segmentField(Seg.CS, "base")));
+}
+
+export function entryMapOf(tlb: I32, linear: I32): I32 {
+  return tlb.constant === undefined
+    ? peek("i32", tlbIndex(linear).add(tlb), TlbField.entryMap)
+    : peek("i32", tlbIndex(linear), tlb.constant + TlbField.entryMap);
+}
+
+/** A key names one byte of one code page: it is the offset of that byte's slot among the maps. */
+export function keyOf(entryMap: number, offset: number): number {
+  return entryMap + 2 * offset;
+}
+
+export function keyAt(tlb: I32, linear: I32): I32 {
+  return entryMapOf(tlb, linear).add(linear.and(PAGE_MASK).shl(1));
+}
+
+export function regionSlot(key: I32 | number): I32 {
+  return peek("u16", key, ENTRY_MAPS);
+}

@@ -1,0 +1,117 @@
+/** The loop, in WebAssembly, that picks the next region or block and runs it. */
+
+import type { Core } from "../core.ts";
+import { State } from "../layout.ts";
+import { type FunctionBuilder, peek } from "../wasm/function.ts";
+import { type Subroutine, subroutine } from "../wasm/routine.ts";
+import { type I32, i32, select } from "../wasm/value.ts";
+import { PAGE_SIZE } from "../x86.ts";
+import { BlockField, Blocks, bucketOf, MAX_RUNS } from "./blocks.ts";
+import {
+  entryMapOf,
+  handlers,
+  keyAt,
+  linearCode,
+  MAX_REGION_INSTRUCTIONS,
+  Outcome,
+  regions,
+  regionSlot,
+} from "./calling.ts";
+import { fetchBlock } from "./fetch.ts";
+import { HotTier } from "./hot.ts";
+
+/** The two tiers of one CPU. */
+export class Tiers {
+  readonly hot: HotTier;
+  /** Runs until the fuel is down to its floor, or something needs attention. */
+  readonly dispatch: () => void;
+  readonly #blocks: Blocks;
+
+  /** A block is compiled once it has run `threshold` times. */
+  constructor(private readonly core: Core, threshold: number) {
+    this.#blocks = new Blocks(core, threshold);
+    this.hot = new HotTier(core, this.#blocks);
+    core.linker.provide(fetch, () => this.#fetch());
+    core.linker.provide(promote, (block, linear) => this.#promote(block, linear >>> 0));
+    this.dispatch = core.linker.link(dispatcher);
+  }
+
+  #fetch(): number {
+    if (this.#blocks.full || this.core.code.full) this.#forgetAll();
+    return fetchBlock(this.core, this.#blocks);
+  }
+
+  #promote(block: number, linear: number): void {
+    if (this.hot.full) this.#forgetAll();
+    else this.hot.promote(block, linear);
+  }
+
+  /** What is still in use comes back soon, so this is all the eviction there is. */
+  #forgetAll(): void {
+    this.core.code.clear();
+    this.#blocks.reset();
+  }
+}
+
+const fetch = { params: [], result: "i32" } as const;
+const promote = { params: ["i32", "i32"], result: undefined } as const;
+
+/** The block at a linear address, or 0 if TypeScript must find it. */
+function lookUpBlock(f: FunctionBuilder, key: I32, linear: I32): I32 {
+  const block = f.variable(peek("i32", bucketOf(key)));
+  const field = (name: keyof typeof BlockField): I32 => peek("i32", block.value, BlockField[name]);
+  f.block((found) =>
+    f.loop((next) => {
+      f.branchIf(block.value.isZero(), found);
+      f.if(field("key").ne(key), () => {
+        block.set(field("chain"));
+        f.branch(next);
+      });
+      f.ifRarely(field("secondPage"), () => {
+        const second = entryMapOf(peek("i32", State.tlb), linear.add(PAGE_SIZE));
+        block.set(select(second.eq(field("secondPage")), block.value, 0));
+      });
+    })
+  );
+  return block.value;
+}
+
+const dispatcher: Subroutine = subroutine("dispatch", [], undefined, (f) => {
+  const state = (name: keyof typeof State): I32 => peek("i32", State[name]);
+  const outcome = f.variable(i32(Outcome.CARRY_ON));
+  f.loop((again) => {
+    const [eip, fuel] = [f.let(state("eip")), f.let(state("fuel"))];
+    const linear = f.let(linearCode(eip));
+    const key = f.let(keyAt(state("tlb"), linear));
+    const mayBeHot = f.let(outcome.value.eq(Outcome.CARRY_ON));
+    f.if(mayBeHot.and(fuel.geS(MAX_REGION_INSTRUCTIONS)), () => {
+      const slot = f.let(regionSlot(key));
+      f.if(slot, () => {
+        outcome.set(f.callIndirect(regions, slot, eip, fuel));
+        f.store("i32", State.hotRetired, state("hotRetired").add(fuel).sub(state("fuel")));
+        f.if(state("fuel").gtS(state("fuelFloor")), () => f.branch(again));
+        f.return();
+      });
+    });
+    outcome.set(i32(Outcome.CARRY_ON));
+
+    const block = f.variable(lookUpBlock(f, key, linear));
+    f.ifRarely(block.value.isZero(), () => {
+      block.set(f.call(fetch));
+      // The page was only missing from the TLB, and there may be a region after all.
+      const fetched = keyAt(state("tlb"), linear);
+      f.if(mayBeHot.and(fetched.ne(key)).and(regionSlot(fetched).ne(0)), () => f.branch(again));
+    });
+    f.if(mayBeHot, () => {
+      const runs = f.load("i32", block.value, BlockField.runs);
+      f.ifRarely(runs.eq(peek("i32", block.value, BlockField.promoteAt)), () => {
+        f.call(promote, block.value, linear);
+        f.branch(again);
+      });
+      f.store("i32", block.value, runs.add(1).and(MAX_RUNS), BlockField.runs);
+    });
+    const first = block.value.add(BlockField.records);
+    f.callIndirect(handlers, peek("i32", first), first);
+    f.branchIf(state("attention").isZero().and(state("fuel").gtS(state("fuelFloor"))), again);
+  });
+});

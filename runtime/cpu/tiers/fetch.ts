@@ -1,0 +1,113 @@
+/** Fetching: from CS:EIP to a decoded block, with every fault that can come on the way. */
+
+import type { CodePage, Translation } from "../code-pages.ts";
+import type { Core } from "../core.ts";
+import { decode, type Instruction } from "../decoder.ts";
+import { MAX_INSTRUCTION_LENGTH, PAGE_MASK, PAGE_SIZE, Seg, Vector } from "../x86.ts";
+import { type Blocks, MAX_BLOCK_INSTRUCTIONS } from "./blocks.ts";
+import { keyOf } from "./calling.ts";
+
+/** Decodes within one page, or on into `second` if that is given. */
+export function decodeAt(
+  { state, memory }: Core,
+  page: CodePage,
+  offset: number,
+  second?: CodePage,
+): Instruction | undefined {
+  const start = memory.placeOf(page.address);
+  if (!second) return decode(state.bytes, start + offset, start + PAGE_SIZE, page.mode);
+  const bytes = Uint8Array.from({ length: MAX_INSTRUCTION_LENGTH }, (_, i) => {
+    const { address } = offset + i < PAGE_SIZE ? page : second;
+    return state.bytes[memory.placeOf(address) + (offset + i & PAGE_MASK)];
+  });
+  return decode(bytes, 0, bytes.length, page.mode);
+}
+
+/** Ties a translation to `length` bytes that start on `page` and may end on `second`. */
+export function dependOn(
+  { code }: Core,
+  translation: Translation,
+  { page, offset, second }: { page: CodePage; offset: number; second?: CodePage },
+  length: number,
+): void {
+  const here = Math.min(length, PAGE_SIZE - offset);
+  code.depend(translation, page, offset, here);
+  if (second) code.depend(translation, second, 0, length - here);
+}
+
+function linearOf({ state }: Core, eip: number): number {
+  return (state.segments[Seg.CS].base + eip) >>> 0;
+}
+
+/** The page at `eip`, or undefined if each fetch from it has to be looked at. */
+function codePageAt(core: Core, eip: number): CodePage | undefined {
+  const { state, tlb, code, memory } = core;
+  const linear = linearOf(core, eip);
+  const known = code.pageWithMap(tlb.entryMap(linear, state.isUser));
+  if (known) return known;
+  const { limit } = state.segments[Seg.CS];
+  const crossesLimit = limit !== 0xffffffff && eip - (linear & PAGE_MASK) + PAGE_MASK > limit;
+  if (crossesLimit || core.debug.watchesPage(linear, true)) return undefined;
+  const mapping = memory.map(linear, "execute", state.isUser);
+  if (!memory.isRam(mapping.page)) return undefined;
+  const page = code.pageAt(mapping.page, core.mode);
+  tlb.allowFetch(linear, state.isUser, mapping, page.entryMap);
+  return page;
+}
+
+/** Fetches one instruction byte by byte, so that no byte past its end can fault. */
+function fetchSlowly(core: Core): Instruction {
+  const { state, debug } = core;
+  const hits = debug.hits("execute", linearOf(core, state.eip), 1);
+  if (hits && state.retired !== core.resumedAt && state.retired !== core.stackShadow) {
+    debug.report(hits);
+    core.raise(Vector.DB);
+  }
+  const bytes = new Uint8Array(MAX_INSTRUCTION_LENGTH);
+  for (let length = 1;; length++) {
+    const eip = (state.eip + length - 1) >>> 0;
+    if (eip > state.segments[Seg.CS].limit) core.raise(Vector.GP);
+    const linear = linearOf(core, eip);
+    const physical = core.memory.map(linear, "execute", state.isUser).page + (linear & PAGE_MASK);
+    bytes[length - 1] = core.vm.bus.read(physical, 1);
+    const instruction = decode(bytes, 0, length, core.mode);
+    if (instruction) return instruction;
+  }
+}
+
+function decodeBlock(core: Core, page: CodePage, offset: number): Instruction[] {
+  const instructions: Instruction[] = [];
+  while (offset < PAGE_SIZE && instructions.length < MAX_BLOCK_INSTRUCTIONS) {
+    const instruction = decodeAt(core, page, offset);
+    if (!instruction) break;
+    instructions.push(instruction);
+    offset += instruction.length;
+    if (instruction.opcode.flow) break;
+  }
+  return instructions;
+}
+
+/** The address of the block at CS:EIP, decoded now if need be. */
+export function fetchBlock(core: Core, blocks: Blocks): number {
+  const { eip } = core.state;
+  const page = codePageAt(core, eip);
+  if (!page) return blocks.scratch(fetchSlowly(core));
+  const offset = linearOf(core, eip) & PAGE_MASK;
+  const key = keyOf(page.entryMap, offset);
+  const known = blocks.find(key);
+  if (known && !blocks.get(known, "secondPage")) return known;
+
+  // An instruction that spills onto the next page makes a block of its own.
+  const instructions = known ? [] : decodeBlock(core, page, offset);
+  let second: CodePage | undefined;
+  if (instructions.length === 0) {
+    second = codePageAt(core, (eip - offset + PAGE_SIZE) >>> 0);
+    if (!second) return blocks.scratch(fetchSlowly(core));
+    if (known && blocks.get(known, "secondPage") === second.entryMap) return known;
+    instructions.push(decodeAt(core, page, offset, second)!);
+  }
+  const [block, translation] = blocks.add(key, instructions, second?.entryMap ?? 0);
+  const length = instructions.reduce((sum, { length }) => sum + length, 0);
+  dependOn(core, translation, { page, offset, second }, length);
+  return block;
+}

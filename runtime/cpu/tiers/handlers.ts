@@ -1,0 +1,166 @@
+/** The cold tier's code: one handler for each form of each opcode, made when it is first met. */
+
+import type { Core } from "../core.ts";
+import type { Instruction } from "../decoder.ts";
+import { Emitter, type Field, hostFunction, isFlatSegment, type Tier } from "../emitter.ts";
+import { Flags } from "../flags.ts";
+import { HANDLER_TABLE, State, WRITE_BUFFER } from "../layout.ts";
+import type { Opcode } from "../opcode.ts";
+import { type FunctionBuilder, intCell, peek } from "../wasm/function.ts";
+import { type Subroutine, subroutine } from "../wasm/routine.ts";
+import { type I32, i32, select } from "../wasm/value.ts";
+import { Seg, type Size } from "../x86.ts";
+import { handlers } from "./calling.ts";
+
+/** A decoded instruction in memory: the slot of its handler, and then these. */
+export const RECORD_FIELDS: Record<Field, readonly [offset: number, size: Size]> = {
+  displacement: [4, 4],
+  immediate: [8, 4],
+  secondImmediate: [12, 2],
+  length: [14, 1],
+  modrm: [15, 1],
+  reg: [16, 1],
+  rm: [17, 1],
+  segment: [18, 1],
+  base: [19, 1],
+  index: [20, 1],
+  scale: [21, 1],
+};
+export const RECORD_BYTES = 24;
+/** The slot of the handler that ends a block. */
+export const END_OF_BLOCK = 0;
+
+const commit = hostFunction([], undefined, (core) => core.memory.commit());
+const endOfBlock = subroutine("end of block", handlers.params, undefined, () => {});
+
+function usesFlatSegment({ segmented, segment }: Instruction): boolean {
+  return !segmented && isFlatSegment(segment);
+}
+
+/** All state stays in memory, and operands are read from the record. */
+class ColdTier implements Tier {
+  readonly eip: I32;
+  readonly fuel = peek("i32", State.fuel);
+  readonly tlb = peek("i32", State.tlb);
+  readonly #m: Emitter;
+
+  constructor(
+    private readonly f: FunctionBuilder,
+    private readonly record: I32,
+    private readonly example: Instruction,
+  ) {
+    this.eip = f.load("i32", State.eip);
+    this.#m = new Emitter(f, new Flags(f), example, this);
+  }
+
+  emit(): void {
+    const { opcode } = this.example;
+    if (opcode.flow === "system") this.f.store("i32", State.nextEip, this.#m.nextEip);
+    opcode.emit(this.#m);
+    this.retire();
+  }
+
+  field(name: Field): I32 {
+    const { example } = this;
+    if (name === "segment" && usesFlatSegment(example)) return i32(Seg.DS);
+    if (name === "immediate" && example.opcode.constantImmediate) return i32(example.immediate);
+    const [offset, size] = RECORD_FIELDS[name];
+    return peek(intCell(size), this.record, offset);
+  }
+
+  readRegister(index: I32, size: Size): I32 {
+    return this.f.load(intCell(size), registerOffset(index, size), State.registers);
+  }
+
+  writeRegister(index: I32, size: Size, value: I32): void {
+    this.f.store(intCell(size), registerOffset(index, size), value, State.registers);
+  }
+
+  escape(trouble: I32, handle: () => void): void {
+    this.f.ifRarely(trouble, handle);
+  }
+
+  recover(trouble: I32, usual: I32, handle: () => I32): I32 {
+    const result = this.f.variable(usual);
+    this.f.ifRarely(trouble, () => result.set(handle()));
+    return result.value;
+  }
+
+  commit(pointer: I32): void {
+    this.f.ifRarely(pointer.eq(WRITE_BUFFER), () => this.f.call(commit));
+  }
+
+  fork(emit: (arm: (body: () => void) => () => void) => void): void {
+    emit((body) => body);
+  }
+
+  retire(): void {
+    const { f } = this;
+    const { flow } = this.example.opcode;
+    const { flags, transfer, nextEip } = this.#m;
+    flags.store();
+    const next = transfer ? select(transfer.condition, transfer.target, nextEip) : nextEip;
+    f.store("i32", State.eip, flow === "system" ? peek("i32", State.nextEip) : next);
+    const fuel = f.let(this.fuel.sub(1));
+    f.store("i32", State.fuel, fuel);
+    if (!flow) {
+      const following = this.record.add(RECORD_BYTES);
+      f.if(fuel, () => f.tailCall(handlers, peek("i32", following), following));
+    }
+    f.return();
+  }
+}
+
+/** Byte registers 4 to 7 are the second bytes of registers 0 to 3. */
+function registerOffset(index: I32, size: Size): I32 {
+  return size === 1 ? index.and(3).shl(2).add(index.shr(2)) : index.shl(2);
+}
+
+/** Tells apart the instructions of one opcode that cannot share a handler. */
+function formKey(instruction: Instruction): number {
+  const { opcode, size, addressSize, isMemory, repeat, segmented, immediate } = instruction;
+  let key = opcode.constantImmediate ? immediate & 0xff : 0;
+  key = key << 1 | Number(size === 4);
+  key = key << 1 | Number(addressSize === 4);
+  key = key << 1 | Number(isMemory);
+  key = key << 1 | Number(repeat === "rep");
+  key = key << 1 | Number(repeat === "repne");
+  key = key << 1 | Number(segmented);
+  return key << 1 | Number(usesFlatSegment(instruction));
+}
+
+/** Shared by all the CPUs of a process. */
+const written = new Map<Opcode, Map<number, Subroutine>>();
+
+function handlerFor(example: Instruction): Subroutine {
+  const forms = written.getOrInsertComputed(example.opcode, () => new Map());
+  return forms.getOrInsertComputed(formKey(example), () => {
+    return subroutine(`cold ${example.opcode.name}`, handlers.params, undefined, (f, record) => {
+      new ColdTier(f, record, example).emit();
+    });
+  });
+}
+
+/** The handlers that one CPU has needed so far. */
+export class HandlerTable {
+  readonly #slots = new Map<Subroutine, number>();
+
+  constructor(private readonly core: Core) {
+    this.#install(endOfBlock);
+  }
+
+  slotFor(instruction: Instruction): number {
+    const handler = handlerFor(instruction);
+    return this.#slots.get(handler) ?? this.#install(handler);
+  }
+
+  #install(handler: Subroutine): number {
+    const { linker } = this.core;
+    const table = linker.tables[HANDLER_TABLE];
+    const slot = this.#slots.size;
+    if (slot === table.length) table.grow(slot);
+    table.set(slot, linker.link(handler));
+    this.#slots.set(handler, slot);
+    return slot;
+  }
+}

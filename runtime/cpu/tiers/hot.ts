@@ -1,0 +1,123 @@
+/** The life of regions: planned when a block gets hot, compiled in batches, dropped when stale. */
+
+import { hex } from "../../format.ts";
+import type { Translation } from "../code-pages.ts";
+import type { Core } from "../core.ts";
+import { ENTRY_MAPS, REGION_TABLE, State } from "../layout.ts";
+import { ModuleBuilder, type WasmFunction } from "../wasm/module.ts";
+import { subroutine } from "../wasm/routine.ts";
+import type { Blocks } from "./blocks.ts";
+import { keyOf, NO_REGION, Outcome, regions } from "./calling.ts";
+import { dependOn } from "./fetch.ts";
+import { type Node, planRegion } from "./plan.ts";
+import { RegionCompiler } from "./region.ts";
+
+/** A module costs far more than a function, in time and in memory, so regions share one. */
+const BATCH_SIZE = 16;
+/** A batch that is not full waits until one of its entries has run this share of a threshold. */
+const PATIENCE = 1 / 2;
+/** The cap on compiled code, in guest instructions. */
+const MAX_COMPILED_INSTRUCTIONS = 1_000_000;
+
+const noRegion = subroutine("no region", regions.params, regions.result, (f, eip, fuel) => {
+  f.store("i32", State.eip, eip);
+  f.store("i32", State.fuel, fuel);
+  f.return(Outcome.CARRY_ON);
+});
+
+interface Region extends Translation {
+  readonly key: number;
+  readonly size: number;
+  slot: number;
+}
+
+export class HotTier {
+  regionsCompiled = 0;
+  /** By key, the regions that are installed or waiting to be. */
+  readonly #live = new Map<number, Region>();
+  #liveInstructions = 0;
+  #batch: { builder: ModuleBuilder; regions: Region[] } | undefined;
+  readonly #table: WebAssembly.Table;
+  readonly #freeSlots: number[] = [];
+  #slotsUsed = NO_REGION + 1;
+
+  constructor(private readonly core: Core, private readonly blocks: Blocks) {
+    this.#table = core.linker.tables[REGION_TABLE];
+    this.#table.set(NO_REGION, core.linker.link(noRegion));
+  }
+
+  get full(): boolean {
+    return this.#live.size + 1 >= this.#table.length ||
+      this.#liveInstructions > MAX_COMPILED_INSTRUCTIONS;
+  }
+
+  /** The block at this linear address has run as often as it was told to. */
+  promote(block: number, linear: number): void {
+    const { core, blocks } = this;
+    const key = blocks.get(block, "key");
+    const known = this.#live.get(key);
+    if (known) {
+      if (known.slot === NO_REGION) this.#install();
+      return blocks.postpone(block, blocks.threshold + 1);
+    }
+    const nodes = planRegion(core, blocks, linear);
+    if (nodes.length === 0) return blocks.postpone(block, Infinity);
+
+    // The other blocks of the region need none of their own, unless they are entered from outside.
+    for (const { page, offset } of nodes) {
+      const covered = blocks.find(keyOf(page.entryMap, offset));
+      if (covered) blocks.postpone(covered, blocks.threshold);
+    }
+    blocks.postpone(block, Math.floor(blocks.threshold * PATIENCE));
+    const batch = this.#batch ??= {
+      builder: new ModuleBuilder(core.linker.environment),
+      regions: [],
+    };
+    batch.builder.add(
+      subroutine(`hot ${hex(linear, 8)}`, regions.params, regions.result, (f, ...args) => {
+        new RegionCompiler(f, nodes[0], ...args).emit();
+      }),
+    );
+    batch.regions.push(this.#track(key, nodes));
+    if (batch.regions.length === BATCH_SIZE) this.#install();
+  }
+
+  #track(key: number, nodes: readonly Node[]): Region {
+    const region = {
+      key,
+      size: nodes.length,
+      slot: NO_REGION,
+      discard: () => this.#discard(region),
+    };
+    this.#live.set(key, region);
+    this.#liveInstructions += region.size;
+    for (const node of nodes) dependOn(this.core, region, node, node.instruction.length);
+    return region;
+  }
+
+  #install(): void {
+    const { builder, regions } = this.#batch!;
+    this.#batch = undefined;
+    const functions = this.core.linker.instantiate(builder.compile());
+    regions.forEach((region, at) => {
+      if (this.#live.get(region.key) !== region) return;
+      region.slot = this.#freeSlots.pop() ?? this.#slotsUsed++;
+      this.#point(region, region.slot, functions[at]);
+      this.regionsCompiled++;
+    });
+  }
+
+  #discard(region: Region): void {
+    if (this.#live.get(region.key) !== region) return;
+    this.#live.delete(region.key);
+    this.#liveInstructions -= region.size;
+    if (region.slot === NO_REGION) return;
+    this.#point(region, NO_REGION, null);
+    this.#freeSlots.push(region.slot);
+  }
+
+  #point({ key, slot }: Region, entry: number, code: WasmFunction | null): void {
+    this.#table.set(slot, code);
+    this.core.state.view.setUint16(ENTRY_MAPS + key, entry, true);
+  }
+}
