@@ -21,7 +21,7 @@ export const Rounding = { nearest: 0, down: 1, up: 2, towardZero: 3 } as const;
 export class Context {
   /** The exceptions raised so far. */
   raised = 0;
-  /** The last rounding moved away from zero, which the x87 reports in C1. */
+  /** The last inexact result was rounded away from zero, which the x87 reports in C1. */
   roundedUp = false;
 
   constructor(

@@ -39,8 +39,10 @@ function roundToUnit(value: Float, unit: number, rounding: number): Rounded {
 }
 
 function deliver(context: Context, { value, inexact, up }: Rounded): Float {
-  if (inexact) context.raised |= Exception.inexact;
-  context.roundedUp = up;
+  if (inexact) {
+    context.raised |= Exception.inexact;
+    context.roundedUp = up;
+  }
   return value;
 }
 

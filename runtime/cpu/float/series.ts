@@ -5,6 +5,7 @@ import { product, quotient, sum } from "./arithmetic.ts";
 import { type Float, fromInteger, inUnitsOf, magnitude, negate, ONE, scaled } from "./value.ts";
 
 const FRACTION_BITS = 128;
+const LEAST_POWER = 8 - FRACTION_BITS;
 const POINT = BigInt(FRACTION_BITS);
 const FIXED_ONE = 1n << POINT;
 
@@ -18,9 +19,15 @@ export function timesPowerOfTwo(x: Float, power: number): Float {
   return scaled(x.negative, x.significand, x.exponent + power);
 }
 
+/** However small x is, it stays large enough to tell directed rounding which way to go. */
+function toFixed(x: Float): bigint {
+  const vanishes = x.kind === "finite" && magnitude(x) < LEAST_POWER;
+  return inUnitsOf(vanishes ? scaled(x.negative, 1n, LEAST_POWER) : x, -FRACTION_BITS);
+}
+
 /** 1 + x/divisor(1) + x²/(divisor(1)·divisor(2)) + … */
 function factorialSeries(x: Float, divisor: (n: number) => number): Float {
-  const fixed = inUnitsOf(x, -FRACTION_BITS);
+  const fixed = toFixed(x);
   let total = 0n;
   for (let n = 1, term = FIXED_ONE; term !== 0n; n++) {
     total += term;
@@ -31,7 +38,7 @@ function factorialSeries(x: Float, divisor: (n: number) => number): Float {
 
 /** 1 + x/3 + x²/5 + …, for x well inside ±1. */
 function oddSeries(x: Float): Float {
-  const fixed = inUnitsOf(x, -FRACTION_BITS);
+  const fixed = toFixed(x);
   let total = 0n;
   for (let divisor = 1n, power = FIXED_ONE; power > 1n || power < -1n; divisor += 2n) {
     total += power / divisor;

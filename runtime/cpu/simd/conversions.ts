@@ -18,7 +18,7 @@ import {
 } from "../wasm/vector.ts";
 import { type Attempt, INTEGER, type Lane, type Operation, operation } from "./compute.ts";
 import { interleave, mergeLow } from "./lanes.ts";
-import { type Bank, MMX, simd, source, XMM } from "./registers.ts";
+import { type Bank, MMX, setStackForMmx, simd, source, usesMmx, XMM } from "./registers.ts";
 import {
   DOUBLES,
   isPlain,
@@ -109,6 +109,8 @@ function converting(
 ): Opcode {
   return simd(encoding, name, banks, (m) => {
     const x = source(m, banks[1], count * from.bytes);
+    // The switch to MMX comes before a floating-point exception does.
+    if (usesMmx(m, banks)) setStackForMmx(m, true);
     const result = run(m, count, x, x);
     const others = rest === "kept" ? XMM.get(m, m.regIndex) : zeroVector();
     banks[0].set(m, m.regIndex, mergeLow(count * to.bytes, others, result));

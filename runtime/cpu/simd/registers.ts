@@ -63,6 +63,11 @@ export function setStackForMmx(m: Emitter, inUse: boolean): void {
   m.f.store("u8", Fx.top, 0);
 }
 
+/** The second of two banks is that of the ModRM operand, and so is not used if that is memory. */
+export function usesMmx(m: Emitter, banks: readonly Bank[]): boolean {
+  return banks[0] === MMX || banks[1] === MMX && !m.isMemory;
+}
+
 /** An instruction that uses the registers of `banks`, with the checks that each calls for. */
 export function simd(
   encoding: string,
@@ -72,12 +77,10 @@ export function simd(
   traits?: OpcodeTraits,
 ): Opcode {
   return op(encoding, name, (m) => {
-    // The second of two banks is that of the ModRM operand, and so is not used if that is memory.
-    const used = m.isMemory ? banks.slice(0, 1) : banks;
     if (banks.includes(XMM)) requireSse(m);
-    if (used.includes(MMX)) requireMmx(m);
+    if (usesMmx(m, banks)) requireMmx(m);
     emit(m);
-    if (used.includes(MMX)) setStackForMmx(m, true);
+    if (usesMmx(m, banks)) setStackForMmx(m, true);
   }, traits);
 }
 

@@ -39,18 +39,19 @@ function fcom(source: Source, pops: number, manner: Manner = "signaling"): Behav
   };
 }
 
-/** Reports in EFLAGS. */
+/** Reports in EFLAGS, and leaves C1 alone unless the stack faults. */
 function fcomi(encoding: string, name: string, pops: number, manner: Manner): Opcode {
   const behavior: Behavior = {
     exact(fpu) {
       const flags = exactOrder(fpu, ST_I, manner);
+      const kept = fpu.stackFaulted ? 0 : fpu.status & Status.C1;
       if (fpu.proceeds()) fpu.pop(pops);
+      fpu.setStatus(0, kept);
       return flags;
     },
     quick(q) {
       const flags = quickOrder(q, ST_I);
       q.pop(pops);
-      q.clearC1();
       return flags;
     },
   };

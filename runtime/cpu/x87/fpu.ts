@@ -1,7 +1,7 @@
 // The x87 as one instruction sees it on the exact path: its stack, its modes and its status.
 
 import { readBits, writeBits } from "../float/bits.ts";
-import { ALL_EXCEPTIONS, Context, OPERAND_EXCEPTIONS } from "../float/context.ts";
+import { ALL_EXCEPTIONS, Context, Exception, OPERAND_EXCEPTIONS } from "../float/context.ts";
 import { Control, Fx, PRECISIONS, REGISTER_STRIDE, Status } from "../float/layout.ts";
 import { round } from "../float/round.ts";
 import {
@@ -29,6 +29,10 @@ export class Fpu {
 
   get control(): number {
     return this.state.getUint16(Fx.control, true);
+  }
+
+  get status(): number {
+    return this.state.getUint16(Fx.status, true);
   }
 
   /** The format to which precision control has the basic operations round. */
@@ -94,7 +98,7 @@ export class Fpu {
   }
 
   setStatus(cleared: number, set: number): void {
-    this.state.setUint16(Fx.status, this.state.getUint16(Fx.status, true) & ~cleared | set, true);
+    this.state.setUint16(Fx.status, this.status & ~cleared | set, true);
   }
 
   set(i: number, bits: bigint): void {
@@ -119,7 +123,8 @@ export class Fpu {
   }
 
   #faultStack(status: number): true {
-    this.context.invalid();
+    // It comes before any exception that the operands may have raised.
+    this.context.raised = Exception.invalid;
     this.#stackFault ||= status;
     return true;
   }

@@ -28,7 +28,8 @@ import { type Behavior, recordInstruction, routine, x87 } from "./routine.ts";
 function push(exact: (fpu: Fpu) => bigint, quick?: (q: QuickFpu) => Parts): Behavior {
   return {
     exact(fpu) {
-      const bits = fpu.overflows() ? encode(EXTENDED, INDEFINITE) : exact(fpu);
+      const loaded = exact(fpu);
+      const bits = fpu.overflows() ? encode(EXTENDED, INDEFINITE) : loaded;
       // A denormal is loaded even when that exception is unmasked.
       if (fpu.proceeds(Exception.invalid)) fpu.push(bits);
     },
@@ -121,6 +122,15 @@ function storeRegister(pops: number): Behavior {
   };
 }
 
+/** An undocumented `fstp`, which pops an empty ST(0) without complaint. */
+const storeIfInUse: Behavior = {
+  ...storeRegister(1),
+  exact(fpu) {
+    if (!fpu.isEmpty(0)) fpu.set(fpu.operand, fpu.bits(0));
+    if (fpu.proceeds()) fpu.pop(1);
+  },
+};
+
 const exchange: Behavior = {
   exact(fpu) {
     const [top, other] = [fpu.bits(0), fpu.bits(fpu.operand)];
@@ -206,8 +216,9 @@ export const moveOpcodes: Opcode[] = [
   x87("DF /6:m", "fbstp", storing(EXTENDED.bytes, 1, packDecimal)),
 
   // Only the first encoding of each is documented, but processors take them all.
-  ...["DD D8+i", "D9 D8+i", "DF D0+i", "DF D8+i"].map((at) => x87(at, "fstp", storeRegister(1))),
+  ...["DD D8+i", "DF D0+i", "DF D8+i"].map((at) => x87(at, "fstp", storeRegister(1))),
   ...["D9 C8+i", "DD C8+i", "DF C8+i"].map((at) => x87(at, "fxch", exchange)),
+  x87("D9 D8+i", "fstp", storeIfInUse),
 
   fcmov("DA C0+i", "fcmovb", 0x2),
   fcmov("DB C0+i", "fcmovnb", 0x3),
