@@ -14,6 +14,7 @@ Deno.test("mod.ts exports these values and types, and no others", async () => {
     "blk",
     "defineModule",
     "linuxGuest",
+    "virtioDevice",
     "x86Cpu",
   ]);
   const source = await Deno.readTextFile(pathOf("../mod.ts"));
@@ -22,9 +23,9 @@ Deno.test("mod.ts exports these values and types, and no others", async () => {
   );
   assert.equal(
     types.sort().join(" "),
-    "AccessSize BootModule BusHandler ChainInfo Cpu Crash Device Events Exit Finding Hypercalls " +
-      "Instruction InterruptController Machine Mmu Module ModuleInstance PageWalk QueueInfo " +
-      "Registers Switcher VmOptions WaitOptions",
+    "AccessSize BlkOptions BootModule BusHandler Chain ChainInfo Cpu Crash Device Events Exit " +
+      "Finding Hypercalls Instruction InterruptController Machine Mmu Module ModuleInstance " +
+      "PageWalk QueueInfo Registers Switcher VirtioDefinition VmOptions WaitOptions",
   );
 });
 

@@ -67,7 +67,7 @@ export function readProgram(file: BootFile, memorySize: number): Program {
     throw file.error(`is a dynamically linked program, not a kernel; ${WANTED_KERNEL}`);
   }
   const loaded = headers.filter((header) =>
-    header.type === PT_LOAD && header.size > 0 && !isStrayHeaders(header, memorySize)
+    header.type === PT_LOAD && header.size > 0 && !isStray(header, headers, memorySize)
   );
   if (loaded.length === 0) throw file.error(`is an ELF file with nothing to load; link it again`);
   const segments = loaded.map(({ physical, offset, fileSize, size }) => ({
@@ -135,9 +135,10 @@ function checkIdentity(file: BootFile): void {
   }
 }
 
-/** `ld -Ttext` leaves the file's own headers in a segment apart, at an address nobody chose. */
-function isStrayHeaders(header: ProgramHeader, memorySize: number): boolean {
-  const { offset, flags, physical, size } = header;
+/** `ld -Ttext` leaves the file's headers and notes in a segment apart, where nobody chose. */
+function isStray(segment: ProgramHeader, all: ProgramHeader[], memorySize: number): boolean {
+  const { offset, flags, physical, size } = segment;
+  const isNotes = all.some((other) => other.type === PT_NOTE && other.offset === offset);
   const misplaced = physical + size > memorySize || isFirmware(physical, size);
-  return offset === 0 && flags === PF_R && misplaced;
+  return (offset === 0 || isNotes) && flags === PF_R && misplaced;
 }

@@ -22,7 +22,7 @@ const MULTIBOOT_HEADER = ".long 0x1badb002, 0, -0x1badb002";
 export async function assemble(source: string, options: AssembleOptions = {}): Promise<Uint8Array> {
   const { address = 0x100000, multiboot = false, c, flags = [] } = options;
   await using folder = await scratchFolder();
-  const entry = /^\s*_start:/m.test(source) ? "" : "_start:";
+  const entry = /\b_start:/.test(source) ? "" : "_start:";
   const prologue = `.text; .globl _start; ${multiboot ? MULTIBOOT_HEADER : ""}; ${entry}`;
   const files = { "guest.s": `${prologue} ${source}\n`, ...(c ? { "main.c": c } : {}) };
   for (const [name, text] of Object.entries(files)) {

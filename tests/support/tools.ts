@@ -1,5 +1,7 @@
 /** Tests that need a system tool. */
 
+const TOOL_TIMEOUT_MS = 120_000;
+
 function isInstalled(tool: string): boolean {
   const folders = [...(Deno.env.get("PATH") ?? "").split(":"), "/usr/sbin", "/sbin"];
   return folders.some((folder) => {
@@ -30,7 +32,8 @@ export function testWith(
 
 /** Runs a tool to its end and returns what it printed. Throws if it fails. */
 export async function runTool(tool: string, args: string[]): Promise<Uint8Array> {
-  const { success, stdout, stderr } = await new Deno.Command(tool, { args }).output();
+  const signal = AbortSignal.timeout(TOOL_TIMEOUT_MS);
+  const { success, stdout, stderr } = await new Deno.Command(tool, { args, signal }).output();
   if (!success) throw new Error(`${tool} failed:\n${new TextDecoder().decode(stderr)}`);
   return stdout;
 }

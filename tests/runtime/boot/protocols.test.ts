@@ -127,10 +127,16 @@ testWith(["gcc"], "plain ELF starts wherever it was linked, with a stack and a G
   }
 });
 
+testWith(["gcc"], "a note that the linker left beyond RAM does not stop a kernel", async () => {
+  const kernel = await assemble("nop", { flags: ["-Wl,--build-id"] });
+  await using vm = await Vm.create({ kernel, memory: "2M" });
+  assert.equal(vm.regs.eip, 0x100000);
+});
+
 testWith(["gcc"], "a higher-half kernel starts at the physical address of its entry", async () => {
   await using folder = await scratchFolder();
   const script = `${folder.path}/link.ld`;
-  await Deno.writeTextFile(script, "SECTIONS { .text : AT(0x200000) { *(.text) } }");
+  await Deno.writeTextFile(script, "ENTRY(_start) SECTIONS { .text : AT(0x200000) { *(.text) } }");
   const options = { address: 0xc0200000, multiboot: true, flags: ["-T", script] };
   await using vm = await Vm.create({ kernel: await assemble("nop", options) });
   assert.equal(vm.regs.eip, 0x20000c);
