@@ -13,8 +13,18 @@ const OPTIONS = DecoderOptions.NoMPFX_0FBC | DecoderOptions.NoMPFX_0FBD | Decode
 
 /** iced's mnemonic, and what our table may call it instead. */
 const SYNONYMS = [
-  [/^reservednop$/, "nop"],
+  [/^(reservednop|pause|prefetch.*)$/, "nop"],
+  [/^(ins|outs|movs|cmps|stos|lods|scas)[bwd]$/, "$1"],
+  [/^(iret|pusha|popa|pushf|popf)$/, "$1d"],
+  ["cbw", "cwde"],
+  ["cwd", "cdq"],
+  ["jcxz", "jecxz"],
+  ["wait", "fwait"],
+  ["fstpnce", "fstp"],
 ];
+
+/** The hypercalls, and moves of a control register that may not exist. */
+const CHECKED_WHEN_RUN = /^0F (01 (C1|D9)|2[02] .*)$/;
 
 function expectedOf(bytes, bits, options = OPTIONS) {
   const decoder = new iced.Decoder(bits, bytes, options);
@@ -22,7 +32,7 @@ function expectedOf(bytes, bits, options = OPTIONS) {
   const mnemonic = Mnemonic[decoded.mnemonic].toLowerCase();
   const hasMemory = [decoded.op0Kind, decoded.op1Kind].includes(OpKind.Memory) &&
     mnemonic !== "xlatb";
-  const expected = (isInFeatureSet(decoded) || mnemonic === "vmcall") && {
+  const expected = isInFeatureSet(decoded) && {
     mnemonic,
     length: decoded.length,
     memory: hasMemory ? memoryOperand(decoded, OpKind.Memory)[0] : undefined,
@@ -60,6 +70,7 @@ function disagreement(bytes, bits) {
   const expected = expectedOf(bytes, bits);
   const ours = decode(bytes, 0, bytes.length, { code16: bits === 16, segmented: false });
   const { name } = ours.opcode;
+  if (CHECKED_WHEN_RUN.test(ours.opcode.encoding) && !expected) return;
   const refused = ours.opcode === INVALID || /^ud[012]$/.test(name);
   if (!expected || /^ud[012]$/.test(expected.mnemonic)) {
     return refused ? undefined : `${name} should be invalid`;

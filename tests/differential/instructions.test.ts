@@ -8,7 +8,16 @@ import { compareWithHost } from "./user/compare.ts";
 import { FORMS } from "./user/forms.ts";
 
 /** The host's kernel or hypervisor answers these, so the test kernels have to cover them. */
-const NOT_ON_THE_HOST = new Set(["sysenter", "vmcall", "sgdt", "sidt", "sldt", "str", "smsw"]);
+const NOT_ON_THE_HOST = new Set([
+  "sysenter",
+  "vmcall",
+  "vmmcall",
+  "sgdt",
+  "sidt",
+  "sldt",
+  "str",
+  "smsw",
+]);
 
 /** These always trap at ring 3. Any other form must also be seen to run to its end. */
 const ALWAYS_TRAPS = new RegExp(

@@ -22,7 +22,7 @@ import {
 import { ARENA, BACKGROUND } from "./world.ts";
 
 const CASES_PER_BATCH = 4000;
-const FAILURES_SHOWN = 25;
+const FAILURES_SHOWN = 250;
 
 /** What a group's cases did, for a test to check that they did enough. */
 export interface Tally {

@@ -50,6 +50,7 @@ export interface Operands {
 
 const UNFIT_SEGMENTS = [world.NULL_SEGMENT, world.READ_ONLY_DATA, world.CODE_16];
 const STRING_BYTES = 48;
+const SELECTOR_IN_WIDE_SLOT = /^((Push|Pop)d_.S|Call_(ptr|m)1632|Retfd.*)$/;
 
 /** A place in the code pages that holds an int3, or now and then one that cannot be executed. */
 function jumpTarget(random: Random, safe: boolean): number {
@@ -195,6 +196,11 @@ class InputBuilder {
     return /^(Mov_Sreg|Lar|Lsl|Ver[rw]|Pop[wd]_.S$)/.test(this.#instruction.form);
   }
 
+  #readsSelector(): boolean {
+    const { mnemonic, dataType } = this.#instruction;
+    return this.#takesSelector() || /^(retf|iret)/.test(mnemonic) || dataType.startsWith("SegPtr");
+  }
+
   #selector(): number {
     const safe = this.#hazard === "place" || this.#random.chance(0.3);
     return safe ? this.#random.pick(world.BASED_DATA).selector : this.#random.pick(world.SELECTORS);
@@ -206,9 +212,12 @@ class InputBuilder {
 
   #place(segment: Segment, size: number, atRisk: boolean): number {
     const random = this.#random;
-    const straddle = random.between(0, Math.max(size, 2));
+    // Processors differ on whether they touch the unused end of an fxsave image.
+    const straddle = random.between(0, Math.min(Math.max(size, 2), Fx.size - 16));
     if (atRisk) {
-      const edges = [world.READ_ONLY_START, world.HOLE_START, world.ARENA_SIZE];
+      // The read-only page holds noise, which as a selector would be a second reason to fault.
+      const edges = this.#readsSelector() ? [] : [world.READ_ONLY_START, world.HOLE_START];
+      edges.push(world.ARENA_SIZE);
       if (segment.limit < world.ARENA_SIZE) edges.push(placeOf(segment, segment.limit + 1));
       const place = random.pick(edges) - straddle;
       return size >= 16 && random.chance(0.5) ? place & ~15 : place;
@@ -230,7 +239,9 @@ class InputBuilder {
       );
     const isLeave = this.#instruction.mnemonic === "leave";
     const nudge = atRisk ? this.#random.pick([0, 4, 8]) : 0;
-    aim(ESP, this.#place(ss, 8, atRisk && !isLeave) + nudge);
+    const place = this.#place(ss, 8, atRisk && !isLeave) + nudge;
+    // Intel touches half of a selector's 32-bit slot and AMD all, so keep the halves together.
+    aim(ESP, SELECTOR_IN_WIDE_SLOT.test(this.#instruction.form) ? place & ~3 : place);
     if (isLeave || this.#instruction.mnemonic === "enter") {
       aim(EBP, this.#place(ss, 4, atRisk && isLeave));
     }

@@ -17,8 +17,9 @@ import {
   type Input,
   type Outcome,
   STATUS_FLAGS,
+  Vector,
 } from "./state.ts";
-import { PAGE } from "./world.ts";
+import { ARENA, HOLE_START, PAGE, READ_ONLY_START } from "./world.ts";
 
 interface Pair {
   readonly host: Outcome;
@@ -29,6 +30,8 @@ interface Trial extends Subject, Pair {
   readonly input: Input;
   readonly operands: Operands;
 }
+
+const PAGE_PRESENT = 1;
 
 export const TRANSCENDENTAL = /^(fsin|fcos|fsincos|fptan|fpatan|f2xm1|fyl2x|fyl2xp1)$/;
 export const ESTIMATE = /^(rcp|rsqrt)[ps]s$/;
@@ -80,16 +83,12 @@ export function excuseAlways(pair: Pair): void {
   }
 }
 
-/** Which byte of a wide operand is touched first is up to the processor. */
-function excuseFaultOffset({ host, ours }: Pair): void {
-  if ((host.address & -PAGE) === (ours.address & -PAGE)) ours.address = host.address;
-}
-
 export function excuseInstruction(trial: Trial): void {
   const { host, input, instruction } = trial;
-  excuseAlways(trial);
   const faulted = host.eip === input.eip && host.selectors[CS] === input.segments[CS].selector;
-  if (faulted) return excuseFault(trial);
+  if (faulted) excuseFault(trial);
+  excuseAlways(trial);
+  if (faulted) return;
   excuseFlags(trial, undefinedFlags(trial));
   excuseResults(trial);
   if (TRANSCENDENTAL.test(instruction.mnemonic)) excuseTranscendental(trial);
@@ -160,15 +159,24 @@ function excuseResults(trial: Trial): void {
 }
 
 function excuseFault(trial: Trial): void {
-  const { instruction, host } = trial;
+  const { instruction, host, ours, input, operands } = trial;
   const { form, mnemonic, dataSize, dataType, repeats } = instruction;
   const inParts = dataSize > 8 || /^(SegPtr|Bound)/.test(dataType) ||
     /^(Pusha|Popa|Enter|Call_ptr|Retf|Iret|Maskmov)/.test(form);
   if (inParts) {
-    // Some parts may have been stored, in an order that is up to the processor.
-    excuseFaultOffset(trial);
-    trial.ours.memory = host.memory;
+    // The order of the parts is up to the processor: which are stored, and which faults first.
+    ours.memory = host.memory;
+    const pages = new Set([host, ours].map(({ address }) => address - ARENA & -PAGE));
+    const twoBadPages = pages.has(READ_ONLY_START) && pages.has(HOLE_START);
+    if (twoBadPages) ours.errorCode ^= PAGE_PRESENT;
+    if (twoBadPages || pages.size === 1) ours.address = host.address;
   }
+  // A fault should change no register, and we are held to that. AMD leaves these half done.
+  if (mnemonic.startsWith("popa")) host.registers = input.registers;
+  if (/^(fx?rstor|fldenv|maskmovq)$/.test(mnemonic)) host.fx = input.fx;
+  // Misaligned and outside the stack segment: the manual does not rank the two faults.
+  const misaligned = dataSize >= 16 && operands.memory[0] % 16 !== 0;
+  if (misaligned && host.vector === Vector.GP && ours.vector === Vector.SS) ours.vector = Vector.GP;
   // Intel restores the flags when a repeated comparison faults, and AMD does not.
   if (repeats && /^(cmps|scas)/.test(mnemonic)) excuseFlags(trial, STATUS_FLAGS);
 }

@@ -33,6 +33,7 @@ static void privileged_instructions(void)
 	show_at("hlt", 1, CODE(hlt));
 	expect("rdpmc", run_at(3, CODE(rdpmc)), FAULT(GP, 0), "RDPMC: #GP(0) while CR4.PCE is clear");
 	expect("vmcall", run_at(3, CODE(vmcall)), FAULT(UD, 0), "VMCALL: #UD outside VMX operation");
+	expect("vmmcall", run_at(3, CODE(vmmcall)), FAULT(UD, 0), "VMMCALL: #UD unless it is intercepted");
 }
 
 static u32 write_control(u32 code, u32 value)
@@ -181,7 +182,7 @@ static void floating_point_faults(void)
 
 	section("floating-point faults");
 	show_at("#MF at the next waiting instruction", 3,
-		CODE(fninit; push 0x37b; fldcw [esp]; fld1; fldz; fdivp; fnstsw ax; fwait));
+		CODE(fninit; push 0x37b; fldcw [esp]; fld1; fldz; fdivp; fnstcw [esp]; fwait));
 	WRITE(cr4, CR4_OSFXSR);
 	expect("without OSXMMEXCPT", run_at(3, simd), FAULT(UD, 0), "volume 3, interrupt 19");
 	WRITE(cr4, CR4_OSFXSR | CR4_OSXMMEXCPT);

@@ -217,7 +217,7 @@ static void alignment(void)
 void run_tests(void)
 {
 	load_every_descriptor("mov ds", CODE(mov ds, ax));
-	load_every_descriptor("mov ss", CODE(mov ss, ax));
+	load_every_descriptor("mov ss", CODE(mov ebx, ss; mov ss, ax; mov ss, bx));
 	probe_every_descriptor();
 	odd_selectors();
 	table_registers();

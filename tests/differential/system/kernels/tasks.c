@@ -98,7 +98,7 @@ static void sixteen_bit_tasks(void)
 	EACH(returns, 2) {
 		section("a 16-bit TSS");
 		GDT(SEL_A) = segment((u32)narrow, sizeof narrow - 1, PRESENT | TSS16);
-		GDT(SEL_B) = segment(returns ? CODE16(inc ax; iret) : CODE16(), 0xffff, PRESENT | TEXT | DPL(3));
+		GDT(SEL_B) = segment(returns ? CODE16(not ax; iret) : CODE16(), 0xffff, PRESENT | TEXT | DPL(3));
 		GDT(SEL_C) = segment((u32)scratch, 0xffff, PRESENT | DATA | DPL(3));
 		EACH(i, 8)
 			narrow[AX + i] = 0x1111 * (i + 1);

@@ -34,9 +34,9 @@ static void to_every_segment(const char *name, u32 code, int has_flags)
 	}
 }
 
-static void through_every_gate(const char *name, u32 code)
+static void through_every_gate(const char *name, u32 code, u8 other_target)
 {
-	static const u8 targets[] = { PRESENT | TEXT, PRESENT | CONFORMING, TEXT, PRESENT | DATA };
+	const u8 targets[] = { PRESENT | TEXT, PRESENT | DATA, other_target };
 
 	section(name);
 	EACH(gate_dpl, 4) EACH(kind, COUNT(targets)) EACH(dpl, 4) {
@@ -48,9 +48,24 @@ static void through_every_gate(const char *name, u32 code)
 			push(SEL_A | rpl);
 			push(0);
 			if (brief())
-				print("(%x,%x:%x)", cpu.cs & ~3, cpu.ss, cpu.esp & 0xffff);
+				print("(%x,%x:%x)", cpu.cs, cpu.ss, cpu.esp & 0xffff);
 		}
 		print("\n");
+	}
+}
+
+static void gates_that_qemu_mistakes(void)
+{
+	section("the other targets of a gate");
+	GDT(SEL_A) = gate(SEL_B, CODE(), PRESENT | CALL_GATE | DPL(3));
+	GDT(SEL_B) = flat(TEXT);
+	expect("jmp to absent code", run_at(0, CODE(jmp SEL_A:0)), FAULT(NP, SEL_B),
+	       "JMP: #NP(selector); QEMU says #GP");
+	EACH(ring, 4) EACH(dpl, 4) {
+		GDT(SEL_B) = flat(PRESENT | CONFORMING | DPL(dpl));
+		u32 result = run_at(ring, CODE(call SEL_A:0));
+		expect("call to conforming code", result == DONE ? cpu.cs : result,
+		       dpl > ring ? FAULT(GP, SEL_B) : SEL_B | ring, "CALL: the CPL stays; QEMU loses it from cs");
 	}
 }
 
@@ -239,8 +254,9 @@ void run_tests(void)
 	to_every_segment("call", CODE(call fword ptr [esp]), 0);
 	to_every_segment("retf", CODE(retf), 0);
 	to_every_segment("iret", CODE(iretd), 1);
-	through_every_gate("jmp through a gate", CODE(jmp fword ptr [esp]));
-	through_every_gate("call through a gate", CODE(call fword ptr [esp]));
+	through_every_gate("jmp through a gate", CODE(jmp fword ptr [esp]), PRESENT | CONFORMING);
+	through_every_gate("call through a gate", CODE(call fword ptr [esp]), TEXT);
+	gates_that_qemu_mistakes();
 	gate_frames();
 	inner_stacks();
 	outer_stacks();
