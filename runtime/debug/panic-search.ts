@@ -11,14 +11,18 @@ import { MIB } from "../size.ts";
 
 export const PANIC_PREFIX = "Kernel panic - not syncing: ";
 
+const PLACEHOLDER = "%s";
+const NOT_TEXT = /[^ -~\t\n]/;
 const BUFFER_SIZE = 1024;
-/** The log and the buffer are static data, and lie this near to the IDT, which is too. */
-const REACH = 4 * MIB;
+/** The log and the buffer lie this near to the IDT, as all three are static data. */
+const DATA_REACH = 4 * MIB;
+/** The kernel's constants lie a little farther off. */
+const CONSTANT_REACH = 16 * MIB;
 /** A log record has no terminator, so this many bytes of the next may pass for its text. */
 const MAX_OVERRUN = 8;
 const SHORTEST_REASON = 4;
 /** A guest that fills its memory with the words must not hold the host up. */
-const MAX_MATCHES = 16;
+const MAX_MATCHES = 32;
 
 export class PanicSearch {
   readonly #vm: Machine;
@@ -36,35 +40,46 @@ export class PanicSearch {
 
   /** The panic's message, if there has been one. */
   find(): string | undefined {
-    this.locateKernel();
-    const { memory } = this.#vm;
-    if (this.#idtAddress === undefined || this.#idtAddress >= memory.size) return undefined;
-    const start = Math.max(0, this.#idtAddress - REACH);
-    const data = memory.read(start, Math.min(2 * REACH, memory.size - start));
+    const data = this.#kernelData(DATA_REACH);
     for (const record of findSignature(data, PANIC_PREFIX).take(MAX_MATCHES)) {
-      const reason = bufferedReason(data, textAt(data, record + PANIC_PREFIX.length));
+      const logged = textAt(data, record + PANIC_PREFIX.length);
+      if (logged.length < SHORTEST_REASON || logged.startsWith(PLACEHOLDER)) continue;
+      const certain = logged.slice(0, Math.max(SHORTEST_REASON, logged.length - MAX_OVERRUN));
+      const reason = buffersHolding(data, certain).find((reason) => logged.startsWith(reason));
       if (reason) return PANIC_PREFIX + reason.split("\n")[0];
     }
     return undefined;
   }
+
+  /** Whether the kernel is in plain view, and its panic() has not produced `message`. */
+  disproves(message: string): boolean {
+    const reason = message.slice(PANIC_PREFIX.length);
+    if (reason.length < SHORTEST_REASON || NOT_TEXT.test(reason)) return false;
+    const data = this.#kernelData(CONSTANT_REACH);
+    const inView = !findSignature(data, PANIC_PREFIX + PLACEHOLDER).next().done;
+    return inView && buffersHolding(data, reason).next().done === true;
+  }
+
+  #kernelData(reach: number): Uint8Array {
+    this.locateKernel();
+    const { memory } = this.#vm;
+    if (this.#idtAddress === undefined || this.#idtAddress >= memory.size) return new Uint8Array();
+    const start = Math.max(0, this.#idtAddress - reach);
+    return memory.read(start, Math.min(2 * reach, memory.size - start));
+  }
 }
 
-/** Looks for a buffer that holds the start of `logged` and then nothing but zeros. */
-function bufferedReason(data: Uint8Array, logged: string): string | undefined {
-  // "%s" follows the words in the kernel's own format strings.
-  if (logged.length < SHORTEST_REASON || logged.startsWith("%s")) return undefined;
-  const certain = logged.slice(0, Math.max(SHORTEST_REASON, logged.length - MAX_OVERRUN));
-  for (const start of findSignature(data, certain).take(MAX_MATCHES)) {
-    if (hasSignature(data, start - PANIC_PREFIX.length, PANIC_PREFIX)) continue;
-    const reason = textAt(data, start).trimEnd();
-    // The byte after the reason may once have been its newline.
-    const rest = data.subarray(start + reason.length + 1, start + BUFFER_SIZE);
-    if (logged.startsWith(reason) && rest.every((byte) => byte === 0)) return reason;
+/** The text of each buffer that starts with `beginning`, and has only zeros after its text. */
+function* buffersHolding(data: Uint8Array, beginning: string): Generator<string> {
+  const starts = findSignature(data, beginning)
+    .filter((start) => !hasSignature(data, start - PANIC_PREFIX.length, PANIC_PREFIX));
+  for (const start of starts.take(MAX_MATCHES)) {
+    const text = textAt(data, start);
+    const rest = data.subarray(start + text.length, start + BUFFER_SIZE);
+    if (rest.every((byte) => byte === 0)) yield text.trimEnd();
   }
-  return undefined;
 }
 
 function textAt(data: Uint8Array, start: number): string {
-  const characters = String.fromCharCode(...data.subarray(start, start + BUFFER_SIZE));
-  return characters.split(/[^ -~\t\n]/, 1)[0];
+  return String.fromCharCode(...data.subarray(start, start + BUFFER_SIZE)).split(NOT_TEXT, 1)[0];
 }

@@ -2,7 +2,8 @@
  * Turns a Linux panic into a crash.
  *
  * The words alone prove nothing, since any program can print them. They must come from printk,
- * which polls the UART, and the kernel must then never come back: not to ring 3, and not to idle.
+ * which polls the UART; the kernel's memory must not belie them; and the kernel must then never
+ * come back, not to ring 3 and not to idle.
  */
 
 import { NS_PER_MS } from "../clock.ts";
@@ -72,12 +73,13 @@ class PrintedPanic {
     }
     const line = new TextDecoder().decode(Uint8Array.from(this.#line.splice(0)));
     if (this.message === undefined) {
-      this.message = PANIC_LINE.exec(line)?.[1].trimEnd();
-      if (this.message) this.#watch();
+      const message = PANIC_LINE.exec(line)?.[1].trimEnd();
+      if (message && !this.#search?.disproves(message)) this.#watch(message);
     } else if (line.includes(PANIC_END) && this.#search?.find()) this.#confirm();
   }
 
-  #watch(): void {
+  #watch(message: string): void {
+    this.message = message;
     const { regs, clock } = this.#vm;
     const timer = clock.timer(() => {
       if (regs.cpl === USER_RING) this.#dismiss();

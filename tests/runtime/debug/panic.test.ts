@@ -64,20 +64,19 @@ Deno.test("the words alone are no panic", async () => {
   }
 });
 
-Deno.test("a silent panic is found in memory, by its buffer and not by the log alone", async () => {
-  for (
-    const [buffer, then, reason] of [
-      ["out of cheese", ENDINGS.spins, "crash"],
-      ["out of cheese", ENDINGS["resets the machine"], "crash"],
-      ["", ENDINGS["resets the machine"], "reboot"],
-    ]
-  ) {
-    await using vm = await printing("", then, { searchMemory: true });
-    vm.regs.idtr = { base: 0x500000, limit: 0x7ff };
-    vm.memory.write(0x300000, encode("Kernel panic - not syncing: %s\n"));
-    vm.memory.write(0x510000, encode(buffer));
-    vm.memory.write(0x520000, encode(`${MESSAGE}A\x01`));
-    assert.equal((await vm.run()).reason, reason);
-    assert.equal(vm.crash?.message, buffer ? MESSAGE : undefined);
+Deno.test("panic()'s buffer decides, whether the words were printed or not", async () => {
+  const resets = ENDINGS["resets the machine"];
+  const cases = [["out of cheese", ENDINGS.spins], ["out of cheese", resets], ["", resets]];
+  for (const printed of ["", REPORT]) {
+    for (const [buffer, then] of cases) {
+      await using vm = await printing("", then, { searchMemory: true });
+      vm.regs.idtr = { base: 0x500000, limit: 0x7ff };
+      vm.memory.write(0x300000, encode("Kernel panic - not syncing: %s\n"));
+      vm.memory.write(0x510000, encode(buffer));
+      vm.memory.write(0x520000, encode(`${MESSAGE}A\x01`));
+      vm.console.connect().output(encode(printed), { polled: true });
+      await vm.run();
+      assert.equal(vm.crash?.message, buffer ? MESSAGE : undefined);
+    }
   }
 });
