@@ -67,7 +67,7 @@ export class Lifetime {
         else this.#cutShort(new Ending(status));
       });
     }
-    this.#catchSignals();
+    this.catchSignals();
     addEventListener("error", (event) => {
       event.preventDefault();
       this.onUncaught(event.error);
@@ -106,22 +106,17 @@ export class Lifetime {
     setTimeout(() => this.#cutShort(ending), Math.min(seconds * 1000, LONGEST_TIMEOUT_MS));
   }
 
-  /** Listeners cannot run while code holds the thread, so for `action` signals simply kill. */
-  killable<Result>(action: () => Result): Result {
+  /** Lets signals simply kill the process, as they must to stop code that holds the thread. */
+  releaseSignals(): void {
     for (const [name, listener] of this.#signalListeners) Deno.removeSignalListener(name, listener);
-    try {
-      return action();
-    } finally {
-      this.#catchSignals();
-    }
+  }
+
+  catchSignals(): void {
+    for (const [name, listener] of this.#signalListeners) Deno.addSignalListener(name, listener);
   }
 
   get #ending(): Ending {
     return this.signal.reason;
-  }
-
-  #catchSignals(): void {
-    for (const [name, listener] of this.#signalListeners) Deno.addSignalListener(name, listener);
   }
 
   #cutShort(ending: Ending): void {

@@ -32,17 +32,6 @@ export function setRaw(wanted: boolean): void {
   raw = wanted;
 }
 
-/** Runs `action` with the terminal as it was found, so that Ctrl-C sends a signal. */
-export function withoutRaw<Result>(action: () => Result): Result {
-  const before = raw;
-  setRaw(false);
-  try {
-    return action();
-  } finally {
-    setRaw(before);
-  }
-}
-
 /** Notes that the guest is about to write to stdout unfiltered. */
 export function lendDisplay(): void {
   displayLent = Deno.stdout.isTerminal();

@@ -88,6 +88,17 @@ export class Interactive implements FrontEnd {
     return promise;
   }
 
+  killably<Result>(action: () => Result): Result {
+    setRaw(false);
+    this.#lifetime.releaseSignals();
+    try {
+      return action();
+    } finally {
+      this.#lifetime.catchSignals();
+      setRaw(true);
+    }
+  }
+
   quit(): void {
     this.#lifetime.end(new Ending(STATUS.success));
   }

@@ -23,6 +23,8 @@ export class Script implements FrontEnd {
   constructor(vm: Vm, lifetime: Lifetime) {
     this.#vm = vm;
     this.#lifetime = lifetime;
+    // There is no terminal to restore.
+    lifetime.releaseSignals();
     this.#session = new Session(vm, lifetime, this);
   }
 
@@ -64,6 +66,10 @@ export class Script implements FrontEnd {
       this.#lines.unshift(after);
       return;
     }
+  }
+
+  killably<Result>(action: () => Result): Result {
+    return action();
   }
 
   quit(): void {

@@ -2,7 +2,6 @@
 
 import type { Vm } from "../../mod.ts";
 import { type Lifetime, unlessAborted } from "../lifetime.ts";
-import { withoutRaw } from "../terminal.ts";
 import { printable } from "../text.ts";
 import { COMMANDS, type Context, parseArguments } from "./commands.ts";
 import { GuestOutput } from "./guest-output.ts";
@@ -21,6 +20,8 @@ export interface FrontEnd {
   printAside(text: string): void;
   /** Resolves when the user leaves the guest's console. */
   attachConsole(): Promise<void>;
+  /** Runs code that may hold the thread for ever, in such a way that Ctrl-C can end the process. */
+  killably<Result>(action: () => Result): Result;
   quit(): void;
 }
 
@@ -87,6 +88,7 @@ export class Session {
   }
 
   async #evaluate(line: string): Promise<string | void> {
+    if (!this.isContinuing && line.trimStart().startsWith("#")) return;
     const [, name, rest = ""] = /^\s*([a-z]+)(?:\s+(.*?))?\s*$/.exec(line) ?? [];
     if (!this.isContinuing && this.#isCommand(name, rest)) {
       return await COMMANDS.get(name)!.run(this.#context(), ...parseArguments(name, rest));
@@ -96,10 +98,9 @@ export class Session {
     try {
       const code = toJavaScript(lines.join("\n"));
       if (code === undefined) return void (this.#unfinished = lines);
-      // An endless loop would never give the thread back to hear a key.
-      result = await withoutRaw(() => this.#lifetime.killable(() => this.scope.run(code)));
+      result = await this.#frontEnd.killably(() => this.scope.run(code));
     } catch (error) {
-      const looksLikeCommand = lines.length === 1 && /^\s*[a-z]+(\s+\w+)*\s*$/.test(line);
+      const looksLikeCommand = lines.length === 1 && /^\s*[a-z]+([\s/]+\w+)*\s*$/i.test(line);
       if (!looksLikeCommand || !(error instanceof SyntaxError || error instanceof ReferenceError)) {
         throw error;
       }

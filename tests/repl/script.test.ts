@@ -26,6 +26,7 @@ Deno.test("TypeScript runs statement by statement, and its declarations last", a
     ["import * as path from 'node:path'"],
     ["[seven, eight, path.sep, (await import('./lib.ts')).n]", '[ 7, 8, "/", 7 ]'],
     ["for await (const n of [a]) console.log(await n + 1)", "22"],
+    ["# a comment"],
     ["x = 5", "5"],
     ["x + 1", "6"],
     ["x", "5"],
@@ -122,7 +123,7 @@ testWith(["gcc"], "monitor commands show the machine", async () => {
     ["findings", /^no rule/],
     ["modules", /provides cpu[^]*provides interrupts/],
     ["crash", /^the guest has not crashed$/],
-    ["vm.on('irq', ({ line }) => console.log('line', line)); void 0\nirq 2+3", /^line 5$/],
+    ["let line\nusing _irq = vm.on('irq', (event) => line = event.line)\nirq 2+3\nline", /^5$/],
     ["continue\nvm.state", /^"running"$/],
   ];
   const script = exchanges.map(([line]) => line).join("\nconsole.log('---')\n");
