@@ -8,20 +8,13 @@
 
 import type { Core } from "./core.ts";
 import type { Flags } from "./flags.ts";
-import {
-  SEGMENT_STRIDE,
-  SegmentField,
-  segmentField,
-  SEGMENTS,
-  State,
-  TLB_ENTRY_SHIFT,
-  TlbField,
-} from "./layout.ts";
-import { Access, type AccessName } from "./linear-memory.ts";
+import { SEGMENT_STRIDE, SegmentField, segmentField, SEGMENTS, State } from "./layout.ts";
+import type { AccessName } from "./linear-memory.ts";
+import { lookUp, tableFor, type TlbEntry } from "./tlb-lookup.ts";
 import { type FunctionBuilder, intCell, peek } from "./wasm/function.ts";
 import type { HostFunction } from "./wasm/routine.ts";
 import { type I32, i32, select, type ValueType } from "./wasm/value.ts";
-import { PAGE_SHIFT, Reg, Seg, type Size, Vector } from "./x86.ts";
+import { Reg, Seg, type Size, Vector } from "./x86.ts";
 
 /** What decides the shape of an instruction's code. The cold tier has a handler for each. */
 export interface Form {
@@ -60,11 +53,11 @@ export interface Tier {
   writeRegister(index: I32, size: Size, value: I32): void;
   /** If `trouble`, the cold tier runs `handle`, and the hot tier leaves for the cold one. */
   escape(trouble: I32, handle: () => void): void;
-  /** Like `escape`, with a value that is `usual` or else comes from `handle`. */
-  recover(trouble: I32, usual: I32, handle: () => I32): I32;
+  /** The place in WebAssembly memory of an operand. It escapes if the TLB does not know. */
+  locate(linear: I32, size: number, access: AccessName): I32;
   /** Ends the instruction early, within the `handle` of an escape. */
   retire(): void;
-  /** Completes a store to a pointer that `recover` gave. */
+  /** Completes a store to a pointer that `locate` gave. */
   commit(pointer: I32): void;
   /** Brackets code that may not run, in which `arm` marks each alternative. */
   fork(emit: (arm: (body: () => void) => () => void) => void): void;
@@ -106,19 +99,9 @@ export function hostFunction<
 }
 
 const raise = hostFunction(["i32"], undefined, (core, vector) => core.raise(vector));
-const reachSlowly = hostFunction(
-  ["i32", "i32", "i32"],
-  "i32",
-  (core, linear, size, access) => core.memory.reach(linear >>> 0, size, access),
-);
 
 export function isFlatSegment(segment: number | undefined): boolean {
   return segment === Seg.DS || segment === Seg.SS || segment === Seg.ES;
-}
-
-/** The offset of a linear address's entry in a TLB. */
-export function tlbIndex(linear: I32): I32 {
-  return linear.shr(PAGE_SHIFT).shl(TLB_ENTRY_SHIFT);
 }
 
 /** Emits one instruction. */
@@ -218,7 +201,7 @@ export class Emitter {
     const base = this.register(this.field("base"), 4).get();
     const index = this.register(this.field("index"), 4).get();
     const sum = base.add(index.shl(this.field("scale"))).add(this.field("displacement"));
-    return this.#offset = this.f.let(sum.truncate(this.form.addressSize));
+    return this.#offset = this.f.letSum(sum.truncate(this.form.addressSize));
   }
 
   /** The address `distance` bytes past the ModRM operand. */
@@ -228,7 +211,7 @@ export class Emitter {
 
   /** Checks `size` bytes against their segment, and gives their linear address. */
   linear(access: AccessName, size: number, address: Address = {}): I32 {
-    const offset = this.f.let(address.offset ?? this.offset());
+    const offset = this.f.letSum(address.offset ?? this.offset());
     const segment = i32(address.segment ?? this.field("segment"));
     if (this.isFlat(segment)) return offset;
     const record = this.f.let(segment.mul(SEGMENT_STRIDE));
@@ -236,7 +219,11 @@ export class Emitter {
     const end = offset.sub(peek("i32", record, SEGMENTS + SegmentField.lowest)).widen().add(size);
     const vector = select(segment.eq(Seg.SS), Vector.SS, Vector.GP);
     this.faultIf(end.gt(peek("i64", record, SEGMENTS + span)), vector);
-    return this.f.let(offset.add(peek("i32", record, SEGMENTS + SegmentField.base)));
+    return this.f.let(offset.add(this.segmentBase(segment)));
+  }
+
+  segmentBase(segment: I32): I32 {
+    return peek("i32", segment.mul(SEGMENT_STRIDE), SEGMENTS + SegmentField.base);
   }
 
   /** Whether offsets in a segment are known to be linear addresses, with nothing to check. */
@@ -249,28 +236,18 @@ export class Emitter {
    * all of them, and with `modify` it need not. An `alignment` that is not met raises #GP.
    */
   reach(access: AccessName, size: number, address: Address = {}, alignment = 1): Span {
-    const linear = this.linear(access, size, address);
-    this.faultIf(linear.and(alignment - 1), Vector.GP);
-    const { limit, pointer: usual } = this.probe(access, linear);
-    const miss = size === 1 ? limit.isZero() : linear.add(size - 4).ge(limit);
-    const pointer = this.#tier.recover(
-      miss,
-      usual,
-      () => this.f.call(reachSlowly, linear, size, Access[access]),
-    );
+    if (alignment > 1) {
+      const segment = i32(address.segment ?? this.field("segment"));
+      const base = this.isFlat(segment) ? 0 : this.segmentBase(segment);
+      this.faultIf((address.offset ?? this.offset()).add(base).and(alignment - 1), Vector.GP);
+    }
+    const pointer = this.#tier.locate(this.linear(access, size, address), size, access);
     return { pointer, commit: () => this.#tier.commit(pointer) };
   }
 
-  /** Looks in the TLB, and no further. The pointer is good only if the limit is not zero. */
-  probe(access: AccessName, linear: I32): { limit: I32; pointer: I32 } {
-    const { tlb } = this.#tier;
-    const table = tlb.constant ?? 0;
-    const entry = this.f.let(table ? tlbIndex(linear) : tlbIndex(linear).add(tlb));
-    const limit = access === "read" ? TlbField.readLimit : TlbField.writeLimit;
-    return {
-      limit: peek("i32", entry, table + limit),
-      pointer: linear.add(peek("i32", entry, table + TlbField.addend)),
-    };
+  /** Looks in the TLB, and no further. */
+  probe(access: AccessName, linear: I32): TlbEntry {
+    return lookUp(this.f, tableFor(this.#tier.tlb, access), linear);
   }
 
   /** A cursor on the stack, at ESP or at `top`. */
@@ -359,7 +336,7 @@ export class Stack {
   }
 
   move(distance: I32 | number): this {
-    this.#top = this.#m.f.let(this.#top.add(distance));
+    this.#top = this.#m.f.letSum(this.#top.add(distance));
     return this;
   }
 

@@ -3,7 +3,7 @@
  * no guest address can point below it. Pages that are never written cost the host nothing.
  */
 
-import { PAGE_SHIFT, PAGE_SIZE } from "./x86.ts";
+import { PAGE_SIZE } from "./x86.ts";
 
 const MIB = 1 << 20;
 
@@ -75,24 +75,17 @@ export const WRITE_BUFFER = 0x1400;
 export const BLOCK_BUCKETS = 1 * MIB;
 export const BLOCK_BUCKET_BITS = 18;
 
-/** Each TLB has an entry for every linear page, so there are no tags and no conflicts. */
-export const SUPERVISOR_TLB = 16 * MIB;
-export const USER_TLB = 32 * MIB;
-export const TLB_ENTRY_SHIFT = 4;
-export const TlbField = {
-  /** The first linear address at which four bytes no longer fit in the page, or 0 to refuse. */
-  readLimit: 0,
-  writeLimit: 4,
-  /** What to add to a linear address to get its place in WebAssembly memory. */
-  addend: 8,
-  /** The page's entry map, or 0 if it has not been fetched from. */
-  entryMap: 12,
-} as const;
+/**
+ * Each TLB has three tables with an entry for every linear page, so there are no tags and no
+ * conflicts. An entry for reading or writing is two words: the limit, which is the first linear
+ * address at which four bytes no longer fit in the page, or 0 to refuse; and the addend, which
+ * turns a linear address into a place in WebAssembly memory. An entry for fetching is one word: the
+ * page's entry map, or 0.
+ */
+export const SUPERVISOR_TLB = 8 * MIB;
+export const USER_TLB = 28 * MIB;
+export const TlbTable = { read: 0, write: 8 * MIB, fetch: 16 * MIB } as const;
 export const TLB_LIMIT_OFFSET = PAGE_SIZE - 3;
-
-export function tlbEntryOffset(linear: number): number {
-  return linear >>> PAGE_SHIFT << TLB_ENTRY_SHIFT;
-}
 
 /**
  * For each page of code, a 16-bit region slot for each byte. A map is known by its offset from

@@ -5,7 +5,7 @@ import type { DescriptorTable, Registers } from "../roles.ts";
 import type { Core } from "./core.ts";
 import { Descriptor, rplOf } from "./descriptor.ts";
 import { Fault, Unsupported } from "./fault.ts";
-import { readControl, writeControl, writeEfer } from "./system/control.ts";
+import { CONTROL_REGISTERS, readControl, writeControl, writeEfer } from "./system/control.ts";
 import { codeSegmentAtRpl, loadLdt, loadSegment, loadTaskRegister } from "./system/segments.ts";
 import { exceptionName, Flag, Reg, Seg, USER_RING, Vector } from "./x86.ts";
 
@@ -40,7 +40,7 @@ function numericRegisters(core: Core): Record<string, Accessors> {
   }
   all.ldtr = [() => state.selector(Seg.LDTR), (selector) => loadLdt(core, selector)];
   all.tr = [() => state.selector(Seg.TR), (selector) => loadTaskRegister(core, selector)];
-  for (const index of [0, 2, 3, 4]) {
+  for (const index of CONTROL_REGISTERS) {
     all[`cr${index}`] = [
       () => readControl(core, index),
       (value) => writeControl(core, index, value),

@@ -6,22 +6,14 @@
  */
 
 import type { PageMapping } from "../roles.ts";
-import {
-  SUPERVISOR_TLB,
-  TLB_ENTRY_SHIFT,
-  TLB_LIMIT_OFFSET,
-  tlbEntryOffset,
-  TlbField,
-  USER_TLB,
-} from "./layout.ts";
+import { SUPERVISOR_TLB, TLB_LIMIT_OFFSET, TlbTable, USER_TLB } from "./layout.ts";
 import { PAGE_MASK, PAGE_SHIFT } from "./x86.ts";
 
-/** Entries are handled here by their index in `words`. */
-const READ = TlbField.readLimit >> 2;
-const WRITE = TlbField.writeLimit >> 2;
-const ADDEND = TlbField.addend >> 2;
-const ENTRY_MAP = TlbField.entryMap >> 2;
-const ENTRY_WORDS = 1 << TLB_ENTRY_SHIFT >> 2;
+/** An entry is known here by the index in `words` of its limit for reading. */
+const READ = 0;
+const WRITE = (TlbTable.write - TlbTable.read) >> 2;
+const ADDEND = 1;
+const ENTRY_WORDS = 2;
 
 const LARGE_PAGE_SHIFT = 22;
 const PAGES_PER_LARGE_PAGE = 1 << (LARGE_PAGE_SHIFT - PAGE_SHIFT);
@@ -37,7 +29,14 @@ class EntryList {
 }
 
 function entryOf(linear: number, user: boolean): number {
-  return ((user ? USER_TLB : SUPERVISOR_TLB) + tlbEntryOffset(linear)) >> 2;
+  const table = (user ? USER_TLB : SUPERVISOR_TLB) + TlbTable.read;
+  return (table >> 2) + (linear >>> PAGE_SHIFT) * ENTRY_WORDS;
+}
+
+/** The index of the word for fetching that goes with an entry. */
+function fetchWord(entry: number): number {
+  const tlb = (entry >= USER_TLB >> 2 ? USER_TLB : SUPERVISOR_TLB) >> 2;
+  return tlb + (TlbTable.fetch >> 2) + (entry - tlb >> 1);
 }
 
 export class Tlb {
@@ -66,7 +65,7 @@ export class Tlb {
   }
 
   entryMap(linear: number, user: boolean): number {
-    return this.#words[entryOf(linear, user) + ENTRY_MAP];
+    return this.#words[fetchWord(entryOf(linear, user))];
   }
 
   allowData(linear: number, user: boolean, mapping: PageMapping, write: boolean): void {
@@ -81,11 +80,12 @@ export class Tlb {
       other !== SEVERAL && !this.#writesTo(other, mapping.page);
     this.#writers[frame] = alone ? entry : SEVERAL;
     this.#words[entry + WRITE] = page + TLB_LIMIT_OFFSET;
+    this.#words[entry + WRITE + ADDEND] = this.#words[entry + ADDEND];
   }
 
   allowFetch(linear: number, user: boolean, mapping: PageMapping, entryMap: number): void {
     const entry = this.#claim(linear, user, mapping);
-    this.#words[entry + ENTRY_MAP] = entryMap;
+    this.#words[fetchWord(entry)] = entryMap;
     this.#fetched[Number(user)].add(entry);
   }
 
@@ -105,7 +105,7 @@ export class Tlb {
 
   forgetFetches(user: boolean): void {
     const fetched = this.#fetched[Number(user)];
-    for (const entry of fetched) this.#words[entry + ENTRY_MAP] = 0;
+    for (const entry of fetched) this.#words[fetchWord(entry)] = 0;
     fetched.clear();
   }
 
@@ -136,7 +136,7 @@ export class Tlb {
     const words = this.#words;
     const entry = entryOf(linear, user);
     const addend = this.#ramOffset + mapping.page - (linear & ~PAGE_MASK) | 0;
-    const inUse = (words[entry + READ] | words[entry + ENTRY_MAP]) !== 0;
+    const inUse = (words[entry + READ] | words[fetchWord(entry)]) !== 0;
     if (inUse && words[entry + ADDEND] === addend) return entry;
     const list = mapping.global ? this.#global : this.#local;
     if (list.length === MAX_FILLED) this.#flush(list);
@@ -161,7 +161,7 @@ export class Tlb {
   #clear(entry: number): void {
     const words = this.#words;
     // Storing to an entry that was never used would make the host give it memory.
-    if ((words[entry + READ] | words[entry + ENTRY_MAP]) === 0) return;
-    words[entry + READ] = words[entry + WRITE] = words[entry + ENTRY_MAP] = 0;
+    if ((words[entry + READ] | words[fetchWord(entry)]) === 0) return;
+    words[entry + READ] = words[entry + WRITE] = words[fetchWord(entry)] = 0;
   }
 }

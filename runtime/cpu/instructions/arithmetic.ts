@@ -48,7 +48,7 @@ function immediate(m: Emitter): I32 {
   return m.immediate.truncate(m.size);
 }
 
-function update(m: Emitter, target: Operand, compute: (value: I32) => I32): void {
+function update(target: Operand, compute: (value: I32) => I32): void {
   target.set(compute(target.get()));
 }
 
@@ -56,7 +56,7 @@ function update(m: Emitter, target: Operand, compute: (value: I32) => I32): void
 function binaryOpcodes([name, operate]: [string, Operation], group: number): Opcode[] {
   const writes = name !== "cmp";
   const apply = (m: Emitter, target: Operand, source: I32): void => {
-    if (writes) update(m, target, (value) => operate(m, value, source));
+    if (writes) update(target, (value) => operate(m, value, source));
     else operate(m, target.get(), source);
   };
   const toRm = (m: Emitter, source: I32): void => apply(m, writes ? m.target() : m.rm(), source);
@@ -91,9 +91,9 @@ export const arithmeticOpcodes: Opcode[] = [
   ...bothSizes("A8 iz", "test", (m) => and(m, m.register(Reg.EAX).get(), immediate(m))),
   ...bothSizes("F6 /0 iz", "test", testImmediate),
   ...bothSizes("F6 /1 iz", "test", testImmediate),
-  ...bothSizes("F6 /2", "not", (m) => update(m, m.target(), (value) => value.not()), LOCKABLE),
+  ...bothSizes("F6 /2", "not", (m) => update(m.target(), (value) => value.not()), LOCKABLE),
   ...bothSizes("F6 /3", "neg", (m) => {
-    update(m, m.target(), (value) => subtract(m, i32(0), value));
+    update(m.target(), (value) => subtract(m, i32(0), value));
   }, LOCKABLE),
   ...bothSizes("FE /0", "inc", (m) => step(m, "inc", m.target()), LOCKABLE),
   ...bothSizes("FE /1", "dec", (m) => step(m, "dec", m.target()), LOCKABLE),

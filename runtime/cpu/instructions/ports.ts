@@ -27,6 +27,10 @@ export function checkPort(m: Emitter, port: I32): I32 {
   return port;
 }
 
+export function portInDx(m: Emitter): I32 {
+  return m.register(Reg.EDX, 2).get();
+}
+
 export function portIn(m: Emitter, port: I32): I32 {
   return m.f.call(read, port, m.size);
 }
@@ -48,6 +52,6 @@ const SYSTEM = { flow: "system" } as const;
 export const portOpcodes: Opcode[] = [
   ...bothSizes("E4 ib", "in", (m) => input(m, m.immediate), SYSTEM),
   ...bothSizes("E6 ib", "out", (m) => output(m, m.immediate), SYSTEM),
-  ...bothSizes("EC", "in", (m) => input(m, m.register(Reg.EDX, 2).get()), SYSTEM),
-  ...bothSizes("EE", "out", (m) => output(m, m.register(Reg.EDX, 2).get()), SYSTEM),
+  ...bothSizes("EC", "in", (m) => input(m, portInDx(m)), SYSTEM),
+  ...bothSizes("EE", "out", (m) => output(m, portInDx(m)), SYSTEM),
 ];

@@ -10,7 +10,7 @@ import { bothSizes, type Opcode } from "../opcode.ts";
 import { intCell } from "../wasm/function.ts";
 import { type I32, i32, select } from "../wasm/value.ts";
 import { bitIndex, Flag, PAGE_SIZE, Reg, Seg } from "../x86.ts";
-import { checkPort, portIn, portOut } from "./ports.ts";
+import { checkPort, portIn, portInDx, portOut } from "./ports.ts";
 
 /** A bulk move of this many bytes costs about as much as one element by itself. */
 const BYTES_PER_FUEL = 64;
@@ -45,10 +45,9 @@ function least(a: I32, b: I32): I32 {
 /** How many elements lie between an address and the end of its page, or 0 if the TLB misses. */
 function room(m: Emitter, access: AccessName, address: Address): { count: I32; pointer: I32 } {
   const linear = m.linear(access, m.size, address);
-  const probe = m.probe(access, linear);
-  const limit = m.f.let(probe.limit);
+  const { limit, addend } = m.probe(access, linear);
   const bytes = select(limit, limit.add(PAGE_SIZE - TLB_LIMIT_OFFSET).sub(linear), 0);
-  return { count: m.f.let(bytes.shr(bitIndex(m.size))), pointer: m.f.let(probe.pointer) };
+  return { count: m.f.let(bytes.shr(bitIndex(m.size))), pointer: m.f.let(linear.add(addend)) };
 }
 
 const move: StringOperation = {
@@ -101,10 +100,9 @@ const scan: StringOperation = {
 const input: StringOperation = {
   pointers: [Reg.EDI],
   element(m) {
-    const port = checkPort(m, m.register(Reg.EDX, 2).get());
     // Reading a port has effects, so the fault must come first.
     const { pointer, commit } = m.reach("write", m.size, destination(m));
-    m.f.store(intCell(m.size), pointer, portIn(m, port));
+    m.f.store(intCell(m.size), pointer, portIn(m, portInDx(m)));
     commit();
   },
 };
@@ -112,8 +110,7 @@ const input: StringOperation = {
 const output: StringOperation = {
   pointers: [Reg.ESI],
   element(m) {
-    const port = checkPort(m, m.register(Reg.EDX, 2).get());
-    portOut(m, port, m.memory(m.size, source(m)).get());
+    portOut(m, portInDx(m), m.memory(m.size, source(m)).get());
   },
 };
 
@@ -178,6 +175,7 @@ function repeatUntilDone(m: Emitter, operation: StringOperation): void {
 function string(encoding: string, name: string, operation: StringOperation): Opcode[] {
   const usesPorts = operation === input || operation === output;
   return bothSizes(encoding, name, (m) => {
+    if (usesPorts) checkPort(m, portInDx(m));
     if (m.form.repeat === "none") return doElement(m, operation);
     const run = nextRun(m, operation);
     m.rarely(run.count.ne(remaining(m)), () => repeatUntilDone(m, operation));

@@ -3,7 +3,13 @@
 import type { Core } from "../core.ts";
 import { type Emitter, hostFunction } from "../emitter.ts";
 import { op, type Opcode } from "../opcode.ts";
-import { readControl, readDebug, writeControl, writeDebug } from "../system/control.ts";
+import {
+  CONTROL_REGISTERS,
+  readControl,
+  readDebug,
+  writeControl,
+  writeDebug,
+} from "../system/control.ts";
 import { cpuid } from "../system/cpuid.ts";
 import { interruptReturn, trapAfter } from "../system/interrupts.ts";
 import { readMsr, readTimeStamp, writeMsr } from "../system/msr.ts";
@@ -34,7 +40,6 @@ const iret = hostFunction(["i32"], undefined, interruptReturn);
 const invalidate = hostFunction(["i32"], undefined, (core, offset) => {
   core.tlb.flushPage(offset >>> 0);
 });
-const segmentBase = hostFunction(["i32"], "i32", (core, at) => core.state.segments[at].base);
 const software = hostFunction(["i32"], undefined, (core, vector) => {
   trapAfter(core, "software", vector);
 });
@@ -116,15 +121,17 @@ export const systemOpcodes: Opcode[] = [
   system("0F 00 /2", "lldt", (m) => m.f.call(setLdt, systemSelector(m))),
   system("0F 00 /3", "ltr", (m) => m.f.call(setTask, systemSelector(m))),
 
-  privileged("0F 20 /r:R", "mov", (m) => m.rm(4).set(m.f.call(getControl, m.regIndex))),
-  privileged("0F 22 /r:R", "mov", (m) => m.f.call(setControl, m.regIndex, m.rm(4).get())),
+  ...CONTROL_REGISTERS.flatMap((index) => [
+    privileged(`0F 20 /${index}:R`, "mov", (m) => m.rm(4).set(m.f.call(getControl, index))),
+    privileged(`0F 22 /${index}:R`, "mov", (m) => m.f.call(setControl, index, m.rm(4).get())),
+  ]),
   privileged("0F 21 /r:R", "mov", (m) => m.rm(4).set(m.f.call(getDebug, m.regIndex))),
   privileged("0F 23 /r:R", "mov", (m) => m.f.call(setDebug, m.regIndex, m.rm(4).get())),
   op("0F 01 /4", "smsw", (m) => m.rm(m.isMemory ? 2 : m.size).set(m.state("cr0"))),
   privileged("0F 01 /6", "lmsw", loadStatusWord),
   privileged("0F 06", "clts", (m) => m.f.call(setControl, 0, m.state("cr0").and(~Cr0.TS))),
   privileged("0F 01 /7:m", "invlpg", (m) => {
-    m.f.call(invalidate, m.offset().add(m.f.call(segmentBase, m.field("segment"))));
+    m.f.call(invalidate, m.offset().add(m.segmentBase(m.field("segment"))));
   }),
   // There is no cache to write back, and no performance counter to read.
   privileged("0F 08", "invd", () => {}),

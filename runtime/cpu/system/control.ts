@@ -15,9 +15,10 @@ const CR4_PAGING = Cr4.PSE | Cr4.PAE | Cr4.PGE;
 /** DR4 and DR5 are old names for the two registers after them. */
 const DR_ALIAS_DISTANCE = 2;
 
-export function readControl(core: Core, index: number): number {
-  const { cr0, cr2, cr3, cr4 } = core.state;
-  return [cr0, undefined, cr2, cr3, cr4][index] ?? core.raise(Vector.UD);
+export const CONTROL_REGISTERS = [0, 2, 3, 4] as const;
+
+export function readControl({ state }: Core, index: number): number {
+  return index === 0 ? state.cr0 : index === 2 ? state.cr2 : index === 3 ? state.cr3 : state.cr4;
 }
 
 /** Makes a change that the MMU must hear of, and takes it back if the MMU refuses. */
@@ -69,8 +70,6 @@ export function writeControl(core: Core, index: number, value: number): void {
     case 4:
       if (value & ~CR4_BITS) core.raise(Vector.GP);
       return writeWord(core, State.cr4, value, CR4_PAGING);
-    default:
-      core.raise(Vector.UD);
   }
 }
 

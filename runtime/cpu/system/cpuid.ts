@@ -19,9 +19,11 @@ const Feature = {
   TSC: 1 << 4,
   MSR: 1 << 5,
   PAE: 1 << 6,
+  MCE: 1 << 7,
   CX8: 1 << 8,
   SEP: 1 << 11,
   PGE: 1 << 13,
+  MCA: 1 << 14,
   CMOV: 1 << 15,
   PSE36: 1 << 17,
   CLFLUSH: 1 << 19,
@@ -35,6 +37,9 @@ const APIC_BASE_ENABLED = 1n << 11n;
 const UNDER_HYPERVISOR = 1 << 31;
 const CLFLUSH_OF_64_BYTES = 8 << 8;
 const ARCH_CAPABILITIES = 1 << 29;
+const TSC_ADJUST = 1 << 1;
+/** The time-stamp counter and the local APIC's timer both count nanoseconds. */
+const CLOCK_MHZ = 1000;
 const NO_EXECUTE = 1 << 20;
 const INVARIANT_TSC = 1 << 8;
 const LINEAR_ADDRESS_BITS = 32;
@@ -44,6 +49,8 @@ const Leaf = {
   FEATURES: 1,
   CACHES: 2,
   MORE_FEATURES: 7,
+  CRYSTAL: 0x15,
+  FREQUENCIES: 0x16,
   HYPERVISOR: 0x40000000,
   EXTENDED: 0x80000000,
   EXTENDED_FEATURES: 0x80000001,
@@ -69,7 +76,7 @@ function answer(core: Core, leaf: number, subleaf: number): Answer {
   switch (leaf) {
     case Leaf.VENDOR: {
       const [ebx, edx, ecx] = words(VENDOR);
-      return { eax: Leaf.MORE_FEATURES, ebx, ecx, edx };
+      return { eax: Leaf.FREQUENCIES, ebx, ecx, edx };
     }
     case Leaf.FEATURES: {
       const hasApic = (core.msrs.get(MsrIndex.APIC_BASE)?.read() ?? 0n) & APIC_BASE_ENABLED;
@@ -80,7 +87,12 @@ function answer(core: Core, leaf: number, subleaf: number): Answer {
       // One round of descriptors, all of them empty.
       return { eax: 1 };
     case Leaf.MORE_FEATURES:
-      return subleaf === 0 ? { edx: ARCH_CAPABILITIES } : {};
+      return subleaf === 0 ? { ebx: TSC_ADJUST, edx: ARCH_CAPABILITIES } : {};
+    // A kernel that is told the rates need not measure them, which a busy host would spoil.
+    case Leaf.CRYSTAL:
+      return { eax: 1, ebx: 1, ecx: CLOCK_MHZ * 1e6 };
+    case Leaf.FREQUENCIES:
+      return { eax: CLOCK_MHZ, ebx: CLOCK_MHZ, ecx: CLOCK_MHZ };
     case Leaf.HYPERVISOR: {
       const [ebx, ecx, edx] = words(HYPERVISOR);
       return { eax: Leaf.HYPERVISOR, ebx, ecx, edx };

@@ -9,11 +9,14 @@ export const MsrIndex = {
   TIME_STAMP_COUNTER: 0x10,
   PLATFORM_ID: 0x17,
   APIC_BASE: 0x1b,
+  TSC_ADJUST: 0x3b,
   MICROCODE_REVISION: 0x8b,
   ARCH_CAPABILITIES: 0x10a,
   SYSENTER_CS: 0x174,
   SYSENTER_ESP: 0x175,
   SYSENTER_EIP: 0x176,
+  MACHINE_CHECK_CAPABILITIES: 0x179,
+  MACHINE_CHECK_STATUS: 0x17a,
   MISC_ENABLE: 0x1a0,
   DEBUG_CONTROL: 0x1d9,
   EFER: 0xc0000080,
@@ -52,27 +55,33 @@ function sysenterMsr({ sysenter }: Core, field: keyof Core["sysenter"]): Msr {
   };
 }
 
-/** It counts the guest's nanoseconds. */
-function timeStampCounter(core: Core): Msr {
-  let offset = 0n;
-  return {
-    read: () => BigInt(core.vm.clock.now()) + offset,
+/** The counter is the guest's nanoseconds plus the adjustment; writing either moves the other. */
+function defineTimeStampCounter(core: Core): void {
+  let adjustment = 0n;
+  const countingFrom = (base: () => bigint): Msr => ({
+    read: () => BigInt.asUintN(64, base() + adjustment),
     write(value) {
-      offset = value - BigInt(core.vm.clock.now());
+      adjustment = value - base();
       return true;
     },
-  };
+  });
+  core.msrs
+    .set(MsrIndex.TIME_STAMP_COUNTER, countingFrom(() => BigInt(core.vm.clock.now())))
+    .set(MsrIndex.TSC_ADJUST, countingFrom(() => 0n));
 }
 
 export function defineArchitecturalMsrs(core: Core): void {
+  defineTimeStampCounter(core);
   core.msrs
-    .set(MsrIndex.TIME_STAMP_COUNTER, timeStampCounter(core))
     .set(MsrIndex.PLATFORM_ID, fixed({}, () => false))
     .set(MsrIndex.MICROCODE_REVISION, fixed({}, () => true))
     .set(MsrIndex.ARCH_CAPABILITIES, fixed(Immunity, () => false))
     .set(MsrIndex.SYSENTER_CS, sysenterMsr(core, "cs"))
     .set(MsrIndex.SYSENTER_ESP, sysenterMsr(core, "esp"))
     .set(MsrIndex.SYSENTER_EIP, sysenterMsr(core, "eip"))
+    // Nothing here can have a hardware error, so there are no banks to report one in.
+    .set(MsrIndex.MACHINE_CHECK_CAPABILITIES, fixed({}, () => false))
+    .set(MsrIndex.MACHINE_CHECK_STATUS, fixed({}, (value) => value === 0n))
     .set(MsrIndex.MISC_ENABLE, fixed(MiscEnable, () => true))
     .set(MsrIndex.DEBUG_CONTROL, fixed({}, (value) => value === 0n))
     .set(MsrIndex.EFER, {

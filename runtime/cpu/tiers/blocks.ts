@@ -6,6 +6,7 @@ import type { Instruction } from "../decoder.ts";
 import { BLOCK_BUCKET_BITS, BLOCK_BUCKETS, BLOCKS, CPU_AREA_END } from "../layout.ts";
 import type { CpuState } from "../state.ts";
 import { type I32, i32 } from "../wasm/value.ts";
+import { NO_REGION } from "./calling.ts";
 import { END_OF_BLOCK, HandlerTable, RECORD_BYTES, RECORD_FIELDS } from "./handlers.ts";
 
 /** The words that come before a block's records. */
@@ -18,7 +19,9 @@ export const BlockField = {
   runs: 12,
   /** The value of `runs` at which the hot tier next wants to hear of it. */
   promoteAt: 16,
-  records: 20,
+  /** The slot of the region to use when one straddles here. */
+  unshared: 20,
+  records: 24,
 } as const;
 
 export const MAX_BLOCK_INSTRUCTIONS = 64;
@@ -116,6 +119,7 @@ export class Blocks {
   #write(block: number, instructions: readonly Instruction[]): number {
     const { view } = this.#state;
     this.#state.set(block + BlockField.runs, 0);
+    this.#state.set(block + BlockField.unshared, NO_REGION);
     let record = block + BlockField.records;
     for (const instruction of instructions) {
       view.setUint32(record, this.#handlers.slotFor(instruction), true);

@@ -1,9 +1,9 @@
 /** How translated code is found and called. */
 
-import { tlbIndex } from "../emitter.ts";
-import { ENTRY_MAPS, HANDLER_TABLE, REGION_TABLE, segmentField, TlbField } from "../layout.ts";
+import { entryMapOf } from "../tlb-lookup.ts";
+import { ENTRY_MAPS, HANDLER_TABLE, REGION_TABLE, segmentField } from "../layout.ts";
 import { peek } from "../wasm/function.ts";
-import type { I32 } from "../wasm/value.ts";
+import { type I32, i32 } from "../wasm/value.ts";
 import { PAGE_MASK, Seg } from "../x86.ts";
 
 /** A handler takes the address of a decoded instruction. */
@@ -11,7 +11,12 @@ export const handlers = { index: HANDLER_TABLE, params: ["i32"], result: undefin
 
 /** A region takes EIP and the fuel, stores both before it returns, and gives an `Outcome`. */
 export const regions = { index: REGION_TABLE, params: ["i32", "i32"], result: "i32" } as const;
-export const Outcome = { CARRY_ON: 0, NEEDS_COLD_TIER: 1 } as const;
+export const Outcome = {
+  CARRY_ON: 0,
+  NEEDS_COLD_TIER: 1,
+  /** A window lay across two pages: a region that shares no lookups will do, if there is one. */
+  STRADDLED: 2,
+} as const;
 /** The slot in every entry map where there is no region. Its function just returns. */
 export const NO_REGION = 0;
 
@@ -25,12 +30,6 @@ export function linearCode(eip: I32): I32 {
   return eip.add(peek("i32", segmentField(Seg.CS, "base")));
 }
 
-export function entryMapOf(tlb: I32, linear: I32): I32 {
-  return tlb.constant === undefined
-    ? peek("i32", tlbIndex(linear).add(tlb), TlbField.entryMap)
-    : peek("i32", tlbIndex(linear), tlb.constant + TlbField.entryMap);
-}
-
 /** A key names one byte of one code page: it is the offset of that byte's slot among the maps. */
 export function keyOf(entryMap: number, offset: number): number {
   return entryMap + 2 * offset;
@@ -41,5 +40,5 @@ export function keyAt(tlb: I32, linear: I32): I32 {
 }
 
 export function regionSlot(key: I32 | number): I32 {
-  return peek("u16", key, ENTRY_MAPS);
+  return peek("u16", i32(key).add(ENTRY_MAPS));
 }

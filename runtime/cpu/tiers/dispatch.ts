@@ -2,17 +2,18 @@
 
 import type { Core } from "../core.ts";
 import { State } from "../layout.ts";
+import { entryMapOf } from "../tlb-lookup.ts";
 import { type FunctionBuilder, peek } from "../wasm/function.ts";
 import { type Subroutine, subroutine } from "../wasm/routine.ts";
 import { type I32, i32, select } from "../wasm/value.ts";
 import { PAGE_SIZE } from "../x86.ts";
 import { BlockField, Blocks, bucketOf, MAX_RUNS } from "./blocks.ts";
 import {
-  entryMapOf,
   handlers,
   keyAt,
   linearCode,
   MAX_REGION_INSTRUCTIONS,
+  NO_REGION,
   Outcome,
   regions,
   regionSlot,
@@ -32,7 +33,10 @@ export class Tiers {
     this.#blocks = new Blocks(core, threshold);
     this.hot = new HotTier(core, this.#blocks);
     core.linker.provide(fetch, () => this.#fetch());
-    core.linker.provide(promote, (block, linear) => this.#promote(block, linear >>> 0));
+    core.linker.provide(
+      promote,
+      (block, linear, straddled) => this.#promote(block, linear >>> 0, straddled !== 0),
+    );
     this.dispatch = core.linker.link(dispatcher);
   }
 
@@ -41,9 +45,9 @@ export class Tiers {
     return fetchBlock(this.core, this.#blocks);
   }
 
-  #promote(block: number, linear: number): void {
+  #promote(block: number, linear: number, straddled: boolean): void {
     if (this.hot.full) this.#forgetAll();
-    else this.hot.promote(block, linear);
+    else this.hot.promote(block, linear, straddled);
   }
 
   /** What is still in use comes back soon, so this is all the eviction there is. */
@@ -54,7 +58,7 @@ export class Tiers {
 }
 
 const fetch = { params: [], result: "i32" } as const;
-const promote = { params: ["i32", "i32"], result: undefined } as const;
+const promote = { params: ["i32", "i32", "i32"], result: undefined } as const;
 
 /** The block at a linear address, or 0 if TypeScript must find it. */
 function lookUpBlock(f: FunctionBuilder, key: I32, linear: I32): I32 {
@@ -83,33 +87,34 @@ const dispatcher: Subroutine = subroutine("dispatch", [], undefined, (f) => {
     const [eip, fuel] = [f.let(state("eip")), f.let(state("fuel"))];
     const linear = f.let(linearCode(eip));
     const key = f.let(keyAt(state("tlb"), linear));
-    const mayBeHot = f.let(outcome.value.eq(Outcome.CARRY_ON));
-    f.if(mayBeHot.and(fuel.geS(MAX_REGION_INSTRUCTIONS)), () => {
-      const slot = f.let(regionSlot(key));
-      f.if(slot, () => {
+    const arrival = f.variable(outcome.value).value;
+    const carriesOn = arrival.eq(Outcome.CARRY_ON);
+    const straddled = arrival.eq(Outcome.STRADDLED);
+    const tryRegion = (slot: I32): void =>
+      f.if(slot.ne(NO_REGION).and(fuel.geS(MAX_REGION_INSTRUCTIONS)), () => {
         outcome.set(f.callIndirect(regions, slot, eip, fuel));
         f.store("i32", State.hotRetired, state("hotRetired").add(fuel).sub(state("fuel")));
-        f.if(state("fuel").gtS(state("fuelFloor")), () => f.branch(again));
+        f.branchIf(state("fuel").gtS(state("fuelFloor")), again);
         f.return();
       });
-    });
-    outcome.set(i32(Outcome.CARRY_ON));
+    f.if(carriesOn, () => tryRegion(f.let(regionSlot(key))));
 
     const block = f.variable(lookUpBlock(f, key, linear));
     f.ifRarely(block.value.isZero(), () => {
       block.set(f.call(fetch));
-      // The page was only missing from the TLB, and there may be a region after all.
-      const fetched = keyAt(state("tlb"), linear);
-      f.if(mayBeHot.and(fetched.ne(key)).and(regionSlot(fetched).ne(0)), () => f.branch(again));
+      // If the page was only missing from the TLB, there may be a region after all.
+      f.branchIf(keyAt(state("tlb"), linear).ne(key), again);
     });
-    f.if(mayBeHot, () => {
+    f.if(straddled, () => tryRegion(f.load("i32", block.value, BlockField.unshared)));
+    f.if(carriesOn.or(straddled), () => {
       const runs = f.load("i32", block.value, BlockField.runs);
       f.ifRarely(runs.eq(peek("i32", block.value, BlockField.promoteAt)), () => {
-        f.call(promote, block.value, linear);
+        f.call(promote, block.value, linear, straddled);
         f.branch(again);
       });
       f.store("i32", block.value, runs.add(1).and(MAX_RUNS), BlockField.runs);
     });
+    outcome.set(i32(Outcome.CARRY_ON));
     const first = block.value.add(BlockField.records);
     f.callIndirect(handlers, peek("i32", first), first);
     f.branchIf(state("attention").isZero().and(state("fuel").gtS(state("fuelFloor"))), again);

@@ -5,6 +5,8 @@ import type { Instruction } from "../decoder.ts";
 import { Emitter, type Field, hostFunction, isFlatSegment, type Tier } from "../emitter.ts";
 import { Flags } from "../flags.ts";
 import { HANDLER_TABLE, State, WRITE_BUFFER } from "../layout.ts";
+import { Access, type AccessName } from "../linear-memory.ts";
+import { misses } from "../tlb-lookup.ts";
 import type { Opcode } from "../opcode.ts";
 import { type FunctionBuilder, intCell, peek } from "../wasm/function.ts";
 import { type Subroutine, subroutine } from "../wasm/routine.ts";
@@ -30,6 +32,11 @@ export const RECORD_BYTES = 24;
 /** The slot of the handler that ends a block. */
 export const END_OF_BLOCK = 0;
 
+const reachSlowly = hostFunction(
+  ["i32", "i32", "i32"],
+  "i32",
+  (core, linear, size, access) => core.memory.reach(linear >>> 0, size, access),
+);
 const commit = hostFunction([], undefined, (core) => core.memory.commit());
 const endOfBlock = subroutine("end of block", handlers.params, undefined, () => {});
 
@@ -80,10 +87,14 @@ class ColdTier implements Tier {
     this.f.ifRarely(trouble, handle);
   }
 
-  recover(trouble: I32, usual: I32, handle: () => I32): I32 {
-    const result = this.f.variable(usual);
-    this.f.ifRarely(trouble, () => result.set(handle()));
-    return result.value;
+  locate(linear: I32, size: number, access: AccessName): I32 {
+    const { f } = this;
+    const entry = this.#m.probe(access, linear);
+    const pointer = f.variable(linear.add(entry.addend));
+    f.ifRarely(misses(entry, linear.add(size - 4)), () => {
+      pointer.set(f.call(reachSlowly, linear, size, Access[access]));
+    });
+    return pointer.value;
   }
 
   commit(pointer: I32): void {

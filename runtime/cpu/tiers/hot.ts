@@ -6,7 +6,7 @@ import type { Core } from "../core.ts";
 import { ENTRY_MAPS, REGION_TABLE, State } from "../layout.ts";
 import { ModuleBuilder, type WasmFunction } from "../wasm/module.ts";
 import { subroutine } from "../wasm/routine.ts";
-import type { Blocks } from "./blocks.ts";
+import { BlockField, type Blocks } from "./blocks.ts";
 import { keyOf, NO_REGION, Outcome, regions } from "./calling.ts";
 import { dependOn } from "./fetch.ts";
 import { type Node, planRegion } from "./plan.ts";
@@ -26,6 +26,7 @@ const noRegion = subroutine("no region", regions.params, regions.result, (f, eip
 });
 
 interface Region extends Translation {
+  /** The address of the 16 bits that name its slot. */
   readonly key: number;
   readonly size: number;
   slot: number;
@@ -52,9 +53,9 @@ export class HotTier {
   }
 
   /** The block at this linear address has run as often as it was told to. */
-  promote(block: number, linear: number): void {
+  promote(block: number, linear: number, straddled: boolean): void {
     const { core, blocks } = this;
-    const key = blocks.get(block, "key");
+    const key = straddled ? block + BlockField.unshared : ENTRY_MAPS + blocks.get(block, "key");
     const known = this.#live.get(key);
     if (known) {
       if (known.slot === NO_REGION) this.#install();
@@ -75,7 +76,7 @@ export class HotTier {
     };
     batch.builder.add(
       subroutine(`hot ${hex(linear, 8)}`, regions.params, regions.result, (f, ...args) => {
-        new RegionCompiler(f, nodes[0], ...args).emit();
+        new RegionCompiler(f, nodes[0], ...args, !straddled).emit();
       }),
     );
     batch.regions.push(this.#track(key, nodes));
@@ -118,6 +119,6 @@ export class HotTier {
 
   #point({ key, slot }: Region, entry: number, code: WasmFunction | null): void {
     this.#table.set(slot, code);
-    this.core.state.view.setUint16(ENTRY_MAPS + key, entry, true);
+    this.core.state.view.setUint16(key, entry, true);
   }
 }

@@ -7,11 +7,11 @@ import type { CodePage } from "../code-pages.ts";
 import { Emitter, type Tier } from "../emitter.ts";
 import { Flags } from "../flags.ts";
 import { State, SUPERVISOR_TLB, USER_TLB } from "../layout.ts";
+import { entryMapOf } from "../tlb-lookup.ts";
 import type { FunctionBuilder, Label, Variable } from "../wasm/function.ts";
 import { type I32, i32, select } from "../wasm/value.ts";
-import { PAGE_MASK, PAGE_SHIFT, PAGE_SIZE } from "../x86.ts";
+import { PAGE_MASK, PAGE_SHIFT, PAGE_SIZE, Reg } from "../x86.ts";
 import {
-  entryMapOf,
   keyAt,
   keyOf,
   linearCode,
@@ -24,6 +24,7 @@ import {
 import type { Edge, Node } from "./plan.ts";
 import { RegisterCache } from "./register-cache.ts";
 import { dominates, type Shape, structure } from "./structure.ts";
+import { Windows } from "./windows.ts";
 
 /** The pages that are known to be mapped as when the region was planned, by their distance. */
 type CheckedPages = ReadonlyMap<number, CodePage>;
@@ -31,6 +32,7 @@ type CheckedPages = ReadonlyMap<number, CodePage>;
 export class RegionCompiler {
   readonly #flags: Flags;
   readonly #registers: RegisterCache;
+  readonly #windows: Windows;
   readonly #shapes: Map<Node, Shape>;
   readonly #merges = new Map<Node, Label>();
   readonly #loops = new Map<Node, Label>();
@@ -52,11 +54,13 @@ export class RegionCompiler {
     private readonly entry: Node,
     private readonly origin: I32,
     fuel: I32,
+    shareLookups: boolean,
   ) {
     this.#flags = new Flags(f);
     this.#registers = new RegisterCache(f);
     this.#shapes = structure(entry);
     this.#tlb = i32(entry.page.mode.user ? USER_TLB : SUPERVISOR_TLB);
+    this.#windows = new Windows(f, this.#tlb, shareLookups);
     this.#checked = new Map([[0, entry.page]]);
     [this.#fuel, this.#target, this.#slot] = [0, 1, 2].map(() => f.permanent("i32"));
     this.#fuel.set(fuel);
@@ -151,8 +155,7 @@ export class RegionCompiler {
   #aside(condition: I32, rare: boolean, path: () => void): void {
     const [flags, registers] = [this.#flags.known, this.#registers.known];
     const [uncharged, checked] = [this.#uncharged, this.#checked];
-    if (rare) this.f.ifRarely(condition, path);
-    else this.f.if(condition, path);
+    this.#windows.apart(() => rare ? this.f.ifRarely(condition, path) : this.f.if(condition, path));
     [this.#flags.known, this.#registers.known] = [flags, registers];
     [this.#uncharged, this.#checked] = [uncharged, checked];
   }
@@ -165,6 +168,7 @@ export class RegionCompiler {
 
   #arrive(node: Node): void {
     this.#flags.known = {};
+    this.#windows.open = [];
     this.#uncharged = 0;
     this.#registers.arrive(this.#shapes.get(node)!.inLoop);
   }
@@ -201,7 +205,7 @@ export class RegionCompiler {
   }
 
   /** Hands `node` to the cold tier if there is trouble. */
-  #escape(node: Node, trouble: I32): void {
+  #escape(node: Node, trouble: I32, outcome: I32 = i32(Outcome.NEEDS_COLD_TIER)): void {
     const { f } = this;
     if (trouble.constant === 0) return;
     // Stores are cheap, and here they serve every later exit too.
@@ -210,18 +214,18 @@ export class RegionCompiler {
       this.#flags.store();
       f.store("i32", State.eip, this.origin.add(node.distance));
       f.store("i32", State.fuel, this.#fuel.value.sub(this.#uncharged));
-      f.return(Outcome.NEEDS_COLD_TIER);
+      f.return(outcome);
     });
   }
 
   #tierFor(node: Node): Tier {
-    const registers = this.#registers;
+    const [registers, windows] = [this.#registers, this.#windows];
     let changedRegisters = false;
-    const escape = (trouble: I32): void => {
+    const escape = (trouble: I32, outcome?: I32): void => {
       if (changedRegisters && trouble.constant !== 0) {
         throw new Error(`${node.instruction.opcode.name} can fail after it has changed a register`);
       }
-      this.#escape(node, trouble);
+      this.#escape(node, trouble, outcome);
     };
     return {
       eip: this.origin.add(node.distance),
@@ -233,12 +237,12 @@ export class RegionCompiler {
         changedRegisters = true;
         registers.write(index.constant!, size, value);
       },
-      escape,
-      recover: (trouble, usual) => {
-        escape(trouble);
-        return this.f.let(usual);
+      escape: (trouble) => escape(trouble),
+      locate(linear, size, access) {
+        const onStack = linear.root === registers.known.values[Reg.ESP]?.root;
+        return windows.locate({ linear, size, access, onStack }, escape);
       },
-      fork: (emit) => registers.fork(emit),
+      fork: (emit) => registers.fork((arm) => emit((body) => arm(() => windows.apart(body)))),
       // What these two finish is only ever begun in the cold tier.
       retire() {},
       commit() {},
@@ -246,7 +250,10 @@ export class RegionCompiler {
   }
 
   #recycle(): void {
-    this.f.recycle([...this.#registers.known.values, ...this.#flags.live]);
+    const { values } = this.#registers.known;
+    this.#windows.keepFor(values);
+    const pointers = this.#windows.open.map(({ pointer }) => pointer);
+    this.f.recycle([...values, ...pointers, ...this.#flags.live]);
   }
 
   #hasFuel(): I32 {

@@ -47,7 +47,7 @@ export class RegisterCache {
       const others = this.read(register, 4).and(~(2 ** (8 * size) - 1 << shift));
       value = others.or(value.truncate(size).shl(shift));
     }
-    this.#put(register, this.f.let(value), 1 << register);
+    this.#put(register, this.f.letSum(value), 1 << register);
   }
 
   /** Brings memory up to date. */

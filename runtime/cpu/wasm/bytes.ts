@@ -30,6 +30,12 @@ export class ByteWriter {
     return this.byte(value & 0x7f);
   }
 
+  /** Writes a signed number over five bytes that were set aside for it. */
+  patch(at: number, value: number): void {
+    for (let i = 0; i < 4; i++) this.#buffer[at + i] = value >> 7 * i | 0x80;
+    this.#buffer[at + 4] = value >> 28 & 0x7f;
+  }
+
   name(ascii: string): this {
     this.unsigned(ascii.length);
     for (let i = 0; i < ascii.length; i++) this.byte(ascii.charCodeAt(i));

@@ -123,6 +123,11 @@ export class FunctionBuilder {
     return this.variable(value).value;
   }
 
+  /** Like `let`, but a local plus a constant stays a sum, so that nearby addresses can be seen. */
+  letSum(value: I32): I32 {
+    return value.root.local === undefined ? this.let(value) : value;
+  }
+
   variable<Held extends Value>(initial: Held): Variable<Held> {
     const variable = this.#variableAt<Held>(this.#temporary(initial.type));
     variable.set(initial);

@@ -252,6 +252,14 @@ export class Int<Type extends "i32" | "i64"> extends Value<Type> {
     return this.#compare(GE_S, other);
   }
 
+  /** With `offset`, splits a sum into its constant part and the rest. */
+  get root(): Int<Type> {
+    return this.#addsConstant ? this.operands[0] as Int<Type> : this;
+  }
+  get offset(): number {
+    return this.#addsConstant ? this.operands[1].argument : 0;
+  }
+
   /** Keeps the low `size` bytes. */
   truncate(this: I32, size: number): I32 {
     return this.and(-1 >>> (32 - 8 * size));
@@ -275,6 +283,10 @@ export class Int<Type extends "i32" | "i64"> extends Value<Type> {
     return this.shr(32).low();
   }
 
+  get #addsConstant(): boolean {
+    return this.code === ADD.code && this.operands[1].constant !== undefined;
+  }
+
   #lift(operand: Operand<Type>): Int<Type> {
     if (typeof operand === "object") return operand;
     return (this.type === "i32" ? i32(Number(operand)) : i64(operand)) as Int<Type>;
@@ -292,6 +304,10 @@ export class Int<Type extends "i32" | "i64"> extends Value<Type> {
       return this.#lift(Number(op.fold(left, right)));
     }
     if (right !== undefined && right === op.identity) return this;
+    if (right !== undefined && op === SUB) return this.add(-right);
+    if (right !== undefined && op === ADD && this.#addsConstant) {
+      return this.root.add(this.offset + right);
+    }
     if (left === 0 && (op === ADD || op === OR || op === XOR)) return other;
     if (op === AND && (left === 0 || right === 0)) return this.#lift(0);
     if (this === other && op === AND) return this;
@@ -305,5 +321,31 @@ export class Int<Type extends "i32" | "i64"> extends Value<Type> {
       return i32(Number(op.fold(this.constant, other.constant)));
     }
     return operation("i32", this.type === "i32" ? op.code : op.code + I64_COMPARISONS, this, other);
+  }
+}
+
+/** An i32 constant that can still be changed after the code that uses it has been emitted. */
+export class LateConstant extends Int<"i32"> {
+  #value: number;
+  readonly #uses: [ByteWriter, number][] = [];
+
+  constructor(value: number) {
+    super("i32", [I32_CONST, 0, 0, 0, 0, 0], NO_OPERANDS, 0);
+    this.#value = value;
+  }
+
+  get value(): number {
+    return this.#value;
+  }
+
+  set value(value: number) {
+    this.#value = value;
+    for (const [out, at] of this.#uses) out.patch(at, value);
+  }
+
+  override emit(out: ByteWriter): void {
+    this.#uses.push([out, out.length + 1]);
+    super.emit(out);
+    this.value = this.#value;
   }
 }
