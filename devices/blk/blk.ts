@@ -64,10 +64,13 @@ export function blk(options: BlkOptions = {}): Module {
     queues: ["requests"],
     name,
     transport,
-    async setup(_vm, device): Promise<Disk> {
+    async setup(vm, device): Promise<Disk> {
       const storage = await open();
       await refuseContainer(storage, `the disk image ${JSON.stringify(path ?? device.name)}`);
-      return new Disk(device, storage, readOnly, serial ?? device.name);
+      const disk = new Disk(device, storage, readOnly, serial ?? device.name);
+      // A stopped machine may be kept for inspection while the next one boots from its image.
+      vm.on("exit", () => disk.dispose());
+      return disk;
     },
   });
 }

@@ -23,6 +23,7 @@ export class Disk implements VirtioBehavior {
   readonly #sectors: number;
   /** Settles when the requests so far are done. */
   #backlog: Promise<void> = Promise.resolve();
+  #closed: Promise<void> | undefined;
   #undelivered = 0;
   #lastHostError: string | undefined;
 
@@ -65,9 +66,8 @@ export class Disk implements VirtioBehavior {
     return { sectors: this.#sectors, readOnly, serial, lastHostError: this.#lastHostError };
   }
 
-  async dispose(): Promise<void> {
-    await this.#backlog;
-    this.storage.close?.();
+  dispose(): Promise<void> {
+    return this.#closed ??= this.#backlog.then(() => this.storage.close?.());
   }
 
   async #serve(request: Request, chain: Chain): Promise<number> {

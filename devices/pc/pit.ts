@@ -52,6 +52,7 @@ class Pit {
 
   write(offset: number, value: number): void {
     const index = offset === CONTROL ? value >> 6 : offset;
+    this.#ticker.poll();
     const now = this.#now();
     if (index === READ_BACK.select) return this.#readBack(value, now);
     const counter = this.#counters[index];
@@ -89,7 +90,6 @@ class Pit {
   }
 
   #scheduleInterrupt(now: number): void {
-    this.#ticker.poll();
     const rise = this.#counters[0].nextRise(now);
     if (!rise) return this.#ticker.stop();
     const period = rise.period && rise.period * NANOSECONDS_PER_CYCLE;

@@ -18,6 +18,7 @@ export class Ticker {
   #due = Infinity;
   #deadline = Infinity;
   #period: number | undefined;
+  #lastTick = -Infinity;
   /** While it sleeps, the number of late ticks that it still has to make up for. */
   #owed: number | undefined;
 
@@ -51,7 +52,7 @@ export class Ticker {
   }
 
   #arm(): void {
-    const earliest = this.#period ? this.clock.now() + SHORTEST_GAP : 0;
+    const earliest = this.#period ? this.#lastTick + SHORTEST_GAP : 0;
     this.#deadline = Math.ceil(Math.max(this.#due, earliest));
     this.#timer.set(this.#deadline);
   }
@@ -60,10 +61,11 @@ export class Ticker {
     this.stop();
     const period = this.#period;
     if (!period) return this.target.tick();
-    const lateness = Math.max(0, this.clock.now() - this.#due);
-    const behind = Math.floor(lateness / period);
+    const now = this.clock.now();
+    const behind = Math.floor((now - this.#due) / period);
     const owed = Math.min(behind, Math.floor(LONGEST_BACKLOG / period));
     if (this.target.wouldNotice()) {
+      this.#lastTick = now;
       this.start(this.#due + (behind - owed + 1) * period, period);
       this.target.tick();
     } else {

@@ -10,8 +10,11 @@ import type { Clock, ConsolePort, Timer } from "../../runtime/machine.ts";
 const POLLS_TO_RESUME = 5;
 /** How long a guest that waits for an interrupt is left alone, in nanoseconds. */
 const HOLD_TIME = 2_000_000;
-/** After this many bytes in a row, a guest gets time to leave its handler and use them. */
-const BURST = 256;
+/**
+ * After this many bytes in a row, a guest gets time to leave its handler and use them. Every
+ * trigger level divides it, for the handlers that read that many bytes without looking.
+ */
+const BURST = 224;
 
 export class UartInput {
   readonly #timer: Timer;

@@ -71,10 +71,12 @@ async function install(
   let core: VirtioCore | undefined;
   const context = { name, hasFeature: (feature: string) => core?.hasFeature(feature) ?? false };
   const behavior = "setup" in definition ? await definition.setup(vm, context) : definition;
+  const cancelRequests = (): void => core?.queues.forEach((queue) => queue.cancelRequests());
   const dispose = (): void | Promise<void> => {
-    for (const queue of core?.queues ?? []) queue.cancelRequests();
+    cancelRequests();
     return behavior.dispose?.();
   };
+  vm.on("exit", cancelRequests);
   try {
     const attach = (core: VirtioCore): Transport =>
       attachToPci(vm.service<PciBus>("pci"), core, definition.transport ?? "pci");

@@ -179,8 +179,11 @@ Deno.test("a read-only disk refuses writes, and needs only read permission", {
 Deno.test("an image has one writer at a time, under any name", async () => {
   await using file = await image(noise(512));
   await Deno.symlink(file.path, `${file.folder}/alias`);
-  await using _ = await board([blk({ path: file.path }), blk({ path: file.path, readOnly: true })]);
+  await using b = await board([blk({ path: file.path }), blk({ path: file.path, readOnly: true })]);
   await refuses({ path: `${file.folder}/alias` }, /another writer/);
+  b.vm.stop("poweroff");
+  await using next = await board([blk({ path: file.path })]);
+  assert.deepEqual(await read(driver(next.vm).start(), 0, 512), noise(512));
 });
 
 Deno.test("bad options and images get one line that names the cause", async () => {
