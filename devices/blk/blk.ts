@@ -1,10 +1,11 @@
 /** The virtio block device. */
 
 import { InputError } from "../../runtime/errors.ts";
+import type { Machine } from "../../runtime/machine.ts";
 import type { Module } from "../../runtime/module.ts";
 import { parseSize } from "../../runtime/size.ts";
 import { checkOptions, FLAG, type OptionType } from "../options.ts";
-import type { VirtioOptions } from "../virtio/definition.ts";
+import type { VirtioContext, VirtioOptions } from "../virtio/definition.ts";
 import { VIRTIO_OPTIONS, virtioDevice } from "../virtio/device.ts";
 import { containerFormat } from "./containers.ts";
 import { Disk, SERIAL_SIZE } from "./disk.ts";
@@ -64,7 +65,7 @@ export function blk(options: BlkOptions = {}): Module {
     queues: ["requests"],
     name,
     transport,
-    async setup(vm, device): Promise<Disk> {
+    async setup(vm: Machine, device: VirtioContext): Promise<Disk> {
       const storage = await open();
       await refuseContainer(storage, `the disk image ${JSON.stringify(path ?? device.name)}`);
       const disk = new Disk(device, storage, readOnly, serial ?? device.name);

@@ -5,7 +5,7 @@
 
 import { viewOf } from "../../runtime/bytes.ts";
 import type { Machine } from "../../runtime/machine.ts";
-import { defineModule, type Module } from "../../runtime/module.ts";
+import { defineModule, type Module, type ModuleInstance } from "../../runtime/module.ts";
 import { PORT } from "./layout.ts";
 import { mapBytePorts } from "./registers.ts";
 
@@ -14,7 +14,7 @@ const CURSOR = 0x0e;
 
 export const crtc: Module = defineModule({
   name: "crtc",
-  setup(vm: Machine) {
+  setup(vm: Machine): ModuleInstance {
     const registers = new Uint8Array(REGISTER_COUNT);
     let index = 0;
     mapBytePorts(vm.bus, PORT.crtc, 2, {

@@ -1,14 +1,14 @@
 /** Port 0xE9, as Bochs and QEMU have it: each byte written goes to the console. */
 
 import type { Machine } from "../../runtime/machine.ts";
-import { defineModule, type Module } from "../../runtime/module.ts";
+import { defineModule, type Module, type ModuleInstance } from "../../runtime/module.ts";
 import { mapBytePorts } from "./registers.ts";
 
 const DEBUG_PORT = 0xe9;
 
 export const debugConsole: Module = defineModule({
   name: "debug-console",
-  setup(vm: Machine) {
+  setup(vm: Machine): ModuleInstance {
     const port = vm.console.connect();
     let bytesWritten = 0;
     mapBytePorts(vm.bus, DEBUG_PORT, 1, {

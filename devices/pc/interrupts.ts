@@ -1,7 +1,7 @@
 /** Joins the three interrupt controllers to the CPU's one INTR pin. */
 
 import type { Machine } from "../../runtime/machine.ts";
-import { defineModule, type Module } from "../../runtime/module.ts";
+import { defineModule, type Module, type ModuleInstance } from "../../runtime/module.ts";
 import type { InterruptController } from "../../runtime/roles.ts";
 import type { IoApic } from "./ioapic.ts";
 import type { IrqLines } from "./irq-lines.ts";
@@ -13,7 +13,7 @@ export const interrupts: Module = defineModule({
   name: "interrupts",
   provides: ["interrupts"],
   needs: ["cpu", "irq-lines", "pic", "lapic", "ioapic"],
-  setup(vm: Machine) {
+  setup(vm: Machine): ModuleInstance {
     const lines = vm.service<IrqLines>("irq-lines");
     const pic = vm.service<Pic>("pic");
     const lapic = vm.service<LocalApic>("lapic");

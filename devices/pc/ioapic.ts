@@ -1,7 +1,7 @@
 /** The I/O APIC (82093AA), with the EOI register of later chipsets. */
 
 import type { Machine } from "../../runtime/machine.ts";
-import { defineModule, type Module } from "../../runtime/module.ts";
+import { defineModule, type Module, type ModuleInstance } from "../../runtime/module.ts";
 import {
   ACTIVE_LOW,
   DELIVERY_MODE,
@@ -130,7 +130,7 @@ export const ioapic: Module = defineModule({
   name: "ioapic",
   provides: ["ioapic"],
   needs: ["irq-lines", "lapic"],
-  setup(vm: Machine) {
+  setup(vm: Machine): ModuleInstance {
     const lines = vm.service<IrqLines>("irq-lines");
     const lapic = vm.service<LocalApic>("lapic");
     const chip = new IoApic(lines, lapic);

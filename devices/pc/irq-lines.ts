@@ -1,7 +1,7 @@
 /** The wires between the devices and the interrupt controllers. */
 
 import type { Machine } from "../../runtime/machine.ts";
-import { defineModule, type Module } from "../../runtime/module.ts";
+import { defineModule, type Module, type ModuleInstance } from "../../runtime/module.ts";
 import type { InterruptLine } from "../../runtime/roles.ts";
 import { setBits, withBits } from "../bytes.ts";
 import { IRQ, LINE_COUNT } from "./layout.ts";
@@ -94,7 +94,7 @@ function wireOf(line: number): number {
 export const irqLines: Module = defineModule({
   name: "irq-lines",
   provides: ["irq-lines"],
-  setup(vm: Machine) {
+  setup(vm: Machine): ModuleInstance {
     const lines = new IrqLines(vm);
     vm.provide("irq-lines", lines);
     return { describe: () => ({ high: setBits(lines.levels), injected: setBits(lines.injected) }) };

@@ -5,7 +5,7 @@
 
 import { hex } from "../../runtime/format.ts";
 import type { Machine } from "../../runtime/machine.ts";
-import { defineModule, type Module } from "../../runtime/module.ts";
+import { defineModule, type Module, type ModuleInstance } from "../../runtime/module.ts";
 import type { InterruptController, InterruptLine } from "../../runtime/roles.ts";
 import { withBits } from "../bytes.ts";
 import { IRQ, PORT } from "./layout.ts";
@@ -154,7 +154,7 @@ class KeyboardController {
 export const keyboard: Module = defineModule({
   name: "i8042",
   needs: ["interrupts"],
-  setup(vm: Machine) {
+  setup(vm: Machine): ModuleInstance {
     const lines = vm.service<InterruptController>("interrupts");
     const chip = new KeyboardController(vm, lines.connect(IRQ.keyboard), lines.connect(IRQ.mouse));
     mapBytePorts(vm.bus, PORT.keyboardData, 1, {

@@ -2,7 +2,7 @@
 
 import { hex } from "../../runtime/format.ts";
 import type { Machine } from "../../runtime/machine.ts";
-import { defineModule, type Module } from "../../runtime/module.ts";
+import { defineModule, type Module, type ModuleInstance } from "../../runtime/module.ts";
 import { setBits, withBits } from "../bytes.ts";
 import {
   ACTIVE_LOW,
@@ -361,7 +361,7 @@ export const lapic: Module = defineModule({
   name: "lapic",
   provides: ["lapic"],
   needs: ["cpu", "irq-lines"],
-  setup(vm: Machine) {
+  setup(vm: Machine): ModuleInstance {
     const apic = new LocalApic(vm, vm.service<IrqLines>("irq-lines"));
     vm.cpu.defineMsr(IA32_APIC_BASE, {
       read: () => apic.readBase(),

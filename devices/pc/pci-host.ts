@@ -2,7 +2,7 @@
 
 import { InputError } from "../../runtime/errors.ts";
 import type { AccessSize, BusHandler, Machine } from "../../runtime/machine.ts";
-import { defineModule, type Module } from "../../runtime/module.ts";
+import { defineModule, type Module, type ModuleInstance } from "../../runtime/module.ts";
 import type { InterruptController } from "../../runtime/roles.ts";
 import { alignUp } from "../../runtime/size.ts";
 import { type Bar, type PciBus, type PciDescription, PciFunction } from "../pci/function.ts";
@@ -82,12 +82,12 @@ export const pciHost: Module = defineModule({
   name: "pci",
   provides: ["pci"],
   needs: ["interrupts"],
-  setup(vm: Machine) {
+  setup(vm: Machine): ModuleInstance {
     const host = new PciHost(vm);
     let address = 0;
     vm.bus.mapPorts(PORT.pciAddress, 4, {
       read: (offset, size) => offset === 0 && size === 4 ? address : allOnes(size),
-      write(offset, size, value): void {
+      write(offset: number, size: AccessSize, value: number): void {
         if (offset === 0 && size === 4) address = (value & ADDRESS.writable) >>> 0;
       },
     });

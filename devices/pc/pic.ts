@@ -1,7 +1,7 @@
 /** The AT's pair of 8259A interrupt controllers, with the edge/level control registers of EISA. */
 
 import type { Machine } from "../../runtime/machine.ts";
-import { defineModule, type Module } from "../../runtime/module.ts";
+import { defineModule, type Module, type ModuleInstance } from "../../runtime/module.ts";
 import { setBits } from "../bytes.ts";
 import type { IrqLines, LineReceiver } from "./irq-lines.ts";
 import { IRQ, ISA_LINE_COUNT, LEVEL_TRIGGERED_LINES } from "./layout.ts";
@@ -209,7 +209,7 @@ export const pic: Module = defineModule({
   name: "pic",
   provides: ["pic"],
   needs: ["irq-lines"],
-  setup(vm: Machine) {
+  setup(vm: Machine): ModuleInstance {
     const lines = vm.service<IrqLines>("irq-lines");
     const slave = new Chip(lines, SLAVE);
     const master = new Chip(lines, MASTER, slave);

@@ -1,7 +1,7 @@
 /** The 8254 interval timer, and port 0x61, which gates its counter 2 and shows its output. */
 
 import type { Machine } from "../../runtime/machine.ts";
-import { defineModule, type Module } from "../../runtime/module.ts";
+import { defineModule, type Module, type ModuleInstance } from "../../runtime/module.ts";
 import type { IrqLines } from "./irq-lines.ts";
 import { IRQ } from "./layout.ts";
 import { PitCounter } from "./pit-counter.ts";
@@ -100,7 +100,7 @@ class Pit {
 export const pit: Module = defineModule({
   name: "pit",
   needs: ["irq-lines"],
-  setup(vm: Machine) {
+  setup(vm: Machine): ModuleInstance {
     const chip = new Pit(vm, vm.service<IrqLines>("irq-lines"));
     mapBytePorts(vm.bus, FIRST_PORT, CONTROL + 1, chip);
     mapBytePorts(vm.bus, PORT_B, 1, {

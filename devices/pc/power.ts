@@ -1,8 +1,8 @@
 /** ACPI's fixed hardware: the PM1 event and control registers, and the PM timer. */
 
 import { hex } from "../../runtime/format.ts";
-import type { Machine, Timer } from "../../runtime/machine.ts";
-import { defineModule, type Module } from "../../runtime/module.ts";
+import type { AccessSize, Machine, Timer } from "../../runtime/machine.ts";
+import { defineModule, type Module, type ModuleInstance } from "../../runtime/module.ts";
 import type { InterruptController, InterruptLine } from "../../runtime/roles.ts";
 import { gather, pack, u16, u32 } from "../bytes.ts";
 import { IRQ, PORT, SLEEP_TYPE_OFF } from "./layout.ts";
@@ -71,11 +71,11 @@ class Pm1 {
 export const power: Module = defineModule({
   name: "acpi-pm",
   needs: ["interrupts"],
-  setup(vm: Machine) {
+  setup(vm: Machine): ModuleInstance {
     const pm1 = new Pm1(vm, vm.service<InterruptController>("interrupts").connect(IRQ.acpi));
     mapBytePorts(vm.bus, PORT.pmEvent, REGISTER.control + 2, pm1);
     vm.bus.mapPorts(PORT.pmTimer, 4, {
-      read(offset, size): number {
+      read(offset: number, size: AccessSize): number {
         const count = u32(Math.floor(vm.clock.now() / NANOSECONDS_PER_CYCLE) % TIMER_MODULUS);
         return gather(offset, size, (at) => count[at] ?? 0xff);
       },

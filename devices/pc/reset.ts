@@ -2,7 +2,7 @@
 
 import { hex } from "../../runtime/format.ts";
 import type { Machine } from "../../runtime/machine.ts";
-import { defineModule, type Module } from "../../runtime/module.ts";
+import { defineModule, type Module, type ModuleInstance } from "../../runtime/module.ts";
 import { PORT, RESET_CPU } from "./layout.ts";
 import { mapBytePorts } from "./registers.ts";
 
@@ -14,7 +14,7 @@ export const reset: Module = defineModule({
   name: "reset-ports",
   // The reset control register lies inside the PCI address port, so it must be mapped later.
   needs: ["pci"],
-  setup(vm: Machine) {
+  setup(vm: Machine): ModuleInstance {
     let resetControl = 0;
     mapBytePorts(vm.bus, PORT_A, 1, {
       read: () => A.a20,

@@ -2,7 +2,7 @@
 
 import { hex } from "../../runtime/format.ts";
 import type { Clock, Machine, Timer } from "../../runtime/machine.ts";
-import { defineModule, type Module } from "../../runtime/module.ts";
+import { defineModule, type Module, type ModuleInstance } from "../../runtime/module.ts";
 import type { InterruptController, InterruptLine } from "../../runtime/roles.ts";
 import { u16 } from "../bytes.ts";
 import { IRQ, PORT } from "./layout.ts";
@@ -177,7 +177,7 @@ function noteEquipment(cmos: Uint8Array, ramSize: number): void {
 export const rtc: Module = defineModule({
   name: "rtc",
   needs: ["interrupts"],
-  setup(vm: Machine) {
+  setup(vm: Machine): ModuleInstance {
     const chip = new Rtc(vm.clock, vm.service<InterruptController>("interrupts").connect(IRQ.rtc));
     noteEquipment(chip.cmos, vm.memory.size);
     mapBytePorts(vm.bus, PORT.rtc, 2, chip);

@@ -2,7 +2,7 @@
 
 import { hex } from "../../runtime/format.ts";
 import type { ConsolePort, Machine } from "../../runtime/machine.ts";
-import { defineModule, type Module } from "../../runtime/module.ts";
+import { defineModule, type Module, type ModuleInstance } from "../../runtime/module.ts";
 import type { InterruptController, InterruptLine } from "../../runtime/roles.ts";
 import { IRQ, PORT } from "./layout.ts";
 import { mapBytePorts } from "./registers.ts";
@@ -203,7 +203,7 @@ class Uart {
 export const uart: Module = defineModule({
   name: "uart",
   needs: ["interrupts"],
-  setup(vm: Machine) {
+  setup(vm: Machine): ModuleInstance {
     const chip = new Uart(vm, vm.service<InterruptController>("interrupts").connect(IRQ.serial));
     mapBytePorts(vm.bus, PORT.serial, REGISTER.scratch + 1, chip);
     return { describe: () => chip.describe() };

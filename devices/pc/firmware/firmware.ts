@@ -2,7 +2,7 @@
 
 import { hex } from "../../../runtime/format.ts";
 import type { Machine } from "../../../runtime/machine.ts";
-import { defineModule, type Module } from "../../../runtime/module.ts";
+import { defineModule, type Module, type ModuleInstance } from "../../../runtime/module.ts";
 import { pack, u16 } from "../../bytes.ts";
 import { BASE_MEMORY_KIB, PORT } from "../layout.ts";
 import { acpiTables } from "./acpi-tables.ts";
@@ -20,7 +20,7 @@ type Contents = Record<string, [address: number, bytes: Uint8Array]>;
 function leaves(name: string, contents: () => Contents): Module {
   return defineModule({
     name,
-    setup(vm: Machine) {
+    setup(vm: Machine): ModuleInstance {
       const addresses: Record<string, string> = {};
       for (const [what, [address, bytes]] of Object.entries(contents())) {
         if (!vm.memory.contains(address, bytes.length)) continue;
