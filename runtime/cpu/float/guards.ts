@@ -9,7 +9,7 @@ import { Fx } from "./layout.ts";
 
 /** The x87 exceptions that are flagged and not masked. */
 export function pendingExceptions(): I32 {
-  return peek("u16", Fx.status).and(peek("u16", Fx.control).not()).and(ALL_EXCEPTIONS);
+  return peek("i32", Fx.status).and(peek("i32", Fx.control).not()).and(ALL_EXCEPTIONS);
 }
 
 /** Raises the first fault whose condition holds. It is one test, as each costs hot code an exit. */

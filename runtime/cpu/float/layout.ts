@@ -3,26 +3,27 @@
 import { FLOAT_STATE } from "../layout.ts";
 
 /**
- * The state is laid out as `fxsave` stores it, except that the x87 registers are in physical order,
- * TOP has a byte of its own, and the status word's two summary bits are worked out on demand.
+ * The state is 32-bit words, since a host forwards those from
+ * store to load fastest, and then the registers.
  */
 export const Fx = {
   control: FLOAT_STATE,
-  status: FLOAT_STATE + 2,
+  /** Without TOP, and without the two summary bits, which are worked out on demand. */
+  status: FLOAT_STATE + 4,
+  top: FLOAT_STATE + 8,
   /** A bit for each physical register that is in use. */
-  tags: FLOAT_STATE + 4,
-  top: FLOAT_STATE + 5,
+  tags: FLOAT_STATE + 12,
   /** The last x87 instruction that was not a control one, and its operand in memory. */
-  opcode: FLOAT_STATE + 6,
-  codeOffset: FLOAT_STATE + 8,
-  codeSelector: FLOAT_STATE + 12,
-  dataOffset: FLOAT_STATE + 16,
-  dataSelector: FLOAT_STATE + 20,
-  mxcsr: FLOAT_STATE + 24,
-  mxcsrMask: FLOAT_STATE + 28,
-  x87Registers: FLOAT_STATE + 32,
-  xmmRegisters: FLOAT_STATE + 160,
-  end: FLOAT_STATE + 288,
+  opcode: FLOAT_STATE + 16,
+  codeOffset: FLOAT_STATE + 20,
+  codeSelector: FLOAT_STATE + 24,
+  dataOffset: FLOAT_STATE + 28,
+  dataSelector: FLOAT_STATE + 32,
+  mxcsr: FLOAT_STATE + 36,
+  /** In physical order, not that of the stack. */
+  x87Registers: FLOAT_STATE + 64,
+  xmmRegisters: FLOAT_STATE + 192,
+  end: FLOAT_STATE + 320,
 } as const;
 
 /** Where generated code leaves two vectors for TypeScript. The result replaces the first. */

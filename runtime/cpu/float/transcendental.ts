@@ -13,6 +13,7 @@ import {
   timesPowerOfTwo,
 } from "./series.ts";
 import {
+  EXTENDED,
   type Float,
   fromInteger,
   inUnitsOf,
@@ -25,12 +26,11 @@ import {
 } from "./value.ts";
 
 /** Processors reduce angles by π cut to 66 bits, which shows in results near its multiples. */
-const HALF_PI_66: Float = scaled(false, PI.significand >> 62n, PI.exponent + 61);
+export const HALF_PI_66: Float = scaled(false, PI.significand >> 62n, PI.exponent + 61);
 
 /** Processors call a computed result inexact even when it happens not to be. */
 function computed(context: Context, result: Float): Float {
   context.raised |= Exception.inexact;
-  if (result.kind === "finite" && magnitude(result) < -16382) context.raised |= Exception.underflow;
   return result;
 }
 
@@ -51,7 +51,8 @@ function trigonometric(
   if (x.kind === "infinity") return context.invalid();
   if (x.kind === "zero") return atZero;
   context.noteDenormals(x);
-  const quarters = (inUnitsOf(quotient(x, HALF_PI_66), -1) + 1n) >> 1n;
+  const eighths = inUnitsOf(quotient(x, HALF_PI_66), -1);
+  const quarters = (eighths + (x.negative ? -1n : 1n)) / 2n;
   const rest = sum(x, product(fromInteger(-quarters), HALF_PI_66));
   return computed(context, of(Number(quarters & 3n), rest));
 }
@@ -114,7 +115,10 @@ export function yLog2(context: Context, y: Float, x: Float): Float {
   if (x.negative) return context.invalid();
   const logarithm = x.kind === "infinity" ? x : withSign(binaryLogarithm(x), magnitude(x) < 0);
   const result = multiply(context, y, { ...logarithm, denormal: x.denormal });
-  return result.kind === "finite" ? computed(context, result) : result;
+  if (result.kind !== "finite") return result;
+  // Being called inexact, it underflows even when a denormal holds it exactly.
+  if (magnitude(result) < 1 - EXTENDED.bias) context.raised |= Exception.underflow;
+  return computed(context, result);
 }
 
 /** y × log₂(x + 1). */

@@ -59,8 +59,8 @@ export const MMX: Bank = {
 
 /** An MMX instruction leaves TOP at 0, and every x87 register in use or, for `emms`, empty. */
 export function setStackForMmx(m: Emitter, inUse: boolean): void {
-  m.f.store("u8", Fx.tags, inUse ? 0xff : 0);
-  m.f.store("u8", Fx.top, 0);
+  m.f.store("i32", Fx.tags, inUse ? 0xff : 0);
+  m.f.store("i32", Fx.top, 0);
 }
 
 /** The second of two banks is that of the ModRM operand, and so is not used if that is memory. */

@@ -3,46 +3,63 @@
 import { requireSse, requireX87 } from "../float/guards.ts";
 import { Fx, Mxcsr, OPCODE_BITS, REGISTER_STRIDE } from "../float/layout.ts";
 import { op, type Opcode } from "../opcode.ts";
-import { peek } from "../wasm/function.ts";
+import { type FunctionBuilder, peek } from "../wasm/function.ts";
 import { subroutine } from "../wasm/routine.ts";
+import { type I32, i32 } from "../wasm/value.ts";
 import { VECTOR_BYTES } from "../wasm/vector.ts";
 import { Vector } from "../x86.ts";
 import { setControlWord, setStatusWord, statusWord, transferStack } from "../x87/control.ts";
 
 const IMAGE_BYTES = 512;
 
-/** Where a part of the state lies in an image of it. */
-function inImage(part: keyof typeof Fx): number {
-  return Fx[part] - Fx.control;
+/** Where each part of the state lies in an image. */
+const Image = {
+  control: 0,
+  status: 2,
+  tags: 4,
+  opcode: 6,
+  codeOffset: 8,
+  codeSelector: 12,
+  dataOffset: 16,
+  dataSelector: 20,
+  mxcsr: 24,
+  mxcsrMask: 28,
+  x87Registers: 32,
+  xmmRegisters: 160,
+} as const;
+
+const WORDS = ["codeOffset", "dataOffset", "mxcsr"] as const;
+/** Each is followed by two reserved bytes. */
+const SELECTORS = ["codeSelector", "dataSelector"] as const;
+
+function copyXmmRegisters(f: FunctionBuilder, to: I32, from: I32): void {
+  for (let at = 0; at < Fx.end - Fx.xmmRegisters; at += VECTOR_BYTES) {
+    f.store("v128", to, peek("v128", from, at), at);
+  }
 }
 
 const save = subroutine("fxsave", ["i32"], undefined, (f, image) => {
-  for (const at of [Fx.control, Fx.dataOffset]) {
-    f.store("v128", image, peek("v128", at), at - Fx.control);
+  f.store("u16", image, statusWord(), Image.status);
+  for (const part of ["control", "tags", "opcode"] as const) {
+    f.store("u16", image, peek("i32", Fx[part]), Image[part]);
   }
-  f.store("u16", image, statusWord(), inImage("status"));
-  f.store("u8", image, 0, inImage("top"));
-  transferStack(f, "save", image.add(inImage("x87Registers")), REGISTER_STRIDE);
-  for (let at: number = Fx.xmmRegisters; at < Fx.end; at += VECTOR_BYTES) {
-    f.store("v128", image, peek("v128", at), at - Fx.control);
+  for (const part of [...WORDS, ...SELECTORS]) {
+    f.store("i32", image, peek("i32", Fx[part]), Image[part]);
   }
+  f.store("i32", image, Mxcsr.writable, Image.mxcsrMask);
+  transferStack(f, "save", image.add(Image.x87Registers), REGISTER_STRIDE);
+  copyXmmRegisters(f, image.add(Image.xmmRegisters), i32(Fx.xmmRegisters));
 });
 
 const restore = subroutine("fxrstor", ["i32"], undefined, (f, image) => {
-  setControlWord(f, peek("u16", image, inImage("control")));
-  setStatusWord(f, f.load("u16", image, inImage("status")));
-  f.store("u8", Fx.tags, peek("u8", image, inImage("tags")));
-  f.store("u16", Fx.opcode, peek("u16", image, inImage("opcode")).and(OPCODE_BITS));
-  for (const part of ["codeSelector", "dataSelector"] as const) {
-    f.store("u16", Fx[part], peek("u16", image, inImage(part)));
-  }
-  for (const part of ["codeOffset", "dataOffset", "mxcsr"] as const) {
-    f.store("i32", Fx[part], peek("i32", image, inImage(part)));
-  }
-  transferStack(f, "restore", image.add(inImage("x87Registers")), REGISTER_STRIDE);
-  for (let at: number = Fx.xmmRegisters; at < Fx.end; at += VECTOR_BYTES) {
-    f.store("v128", at, peek("v128", image, at - Fx.control));
-  }
+  setControlWord(f, peek("u16", image, Image.control));
+  setStatusWord(f, f.load("u16", image, Image.status));
+  f.store("i32", Fx.tags, peek("u8", image, Image.tags));
+  f.store("i32", Fx.opcode, peek("u16", image, Image.opcode).and(OPCODE_BITS));
+  for (const part of SELECTORS) f.store("i32", Fx[part], peek("u16", image, Image[part]));
+  for (const part of WORDS) f.store("i32", Fx[part], peek("i32", image, Image[part]));
+  transferStack(f, "restore", image.add(Image.x87Registers), REGISTER_STRIDE);
+  copyXmmRegisters(f, i32(Fx.xmmRegisters), image.add(Image.xmmRegisters));
 });
 
 export const stateOpcodes: Opcode[] = [
@@ -56,7 +73,7 @@ export const stateOpcodes: Opcode[] = [
   op("NP 0F AE /1:m", "fxrstor", (m) => {
     requireX87(m);
     const { pointer } = m.reach("read", IMAGE_BYTES, {}, VECTOR_BYTES);
-    m.faultIf(peek("i32", pointer, inImage("mxcsr")).and(~Mxcsr.writable), Vector.GP);
+    m.faultIf(peek("i32", pointer, Image.mxcsr).and(~Mxcsr.writable), Vector.GP);
     m.f.call(restore, pointer);
   }),
   op("NP 0F AE /2:m", "ldmxcsr", (m) => {

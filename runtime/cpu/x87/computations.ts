@@ -39,8 +39,18 @@ import {
   quickSquareRoot,
   quickSubtract,
 } from "./quick-arithmetic.ts";
-import { SIGN_SHIFT } from "./quick-fpu.ts";
+import { type Parts, type QuickFpu, SIGN_SHIFT } from "./quick-fpu.ts";
 import { fromWhole, inRange, roundResult, roundToWhole } from "./quick-round.ts";
+import {
+  quickAtan2,
+  quickCos,
+  quickExp2m1,
+  quickSin,
+  quickSinAndCos,
+  quickTanAndOne,
+  quickYLog2,
+  quickYLog2p1,
+} from "./quick-transcendental.ts";
 import { type Behavior, x87 } from "./routine.ts";
 
 interface Operation {
@@ -125,9 +135,13 @@ function unary(of: Unary): (fpu: Fpu) => void {
 }
 
 /** A function of ST(1) and ST(0) takes the place of both. */
-function folding(of: Binary): Behavior {
+function folding(of: Binary, quickly: (q: QuickFpu, y: Parts, x: Parts) => Parts): Behavior {
   return {
     exact: (fpu) => deliver(fpu, 1, fpu.rounded(of(fpu.context, fpu.value(1), fpu.value(0))), 1),
+    quick(q) {
+      q.replace(1, quickly(q, q.value(1), q.value(0)));
+      q.pop(1);
+    },
   };
 }
 
@@ -143,7 +157,11 @@ function splitting(of: (context: Context, x: Float) => Float[]): (fpu: Fpu) => v
   };
 }
 
-function trigonometric(compute: (fpu: Fpu) => void, pushes = false): Behavior {
+function trigonometric(
+  compute: (fpu: Fpu) => void,
+  quickly: (q: QuickFpu, x: Parts) => Parts[],
+  pushes = false,
+): Behavior {
   return {
     exact(fpu) {
       const stackIsFine = !fpu.isEmpty(0) && (!pushes || fpu.isEmpty(-1));
@@ -151,10 +169,20 @@ function trigonometric(compute: (fpu: Fpu) => void, pushes = false): Behavior {
       fpu.setStatus(Status.C1 | Status.C2, refused ? Status.C2 : 0);
       if (!refused) compute(fpu);
     },
+    quick(q) {
+      const [first, second] = quickly(q, q.value(0));
+      if (pushes) q.push(second);
+      q.replace(pushes ? 1 : 0, first);
+      q.setStatus(Status.C2, 0);
+    },
   };
 }
 
-function tangentAndOne(context: Context, x: Float): Float[] {
+function sinAndCos(context: Context, x: Float): Float[] {
+  return [sin(context, x), cos(context, x)];
+}
+
+function tanAndOne(context: Context, x: Float): Float[] {
   const tangent = tan(context, x);
   return [tangent, isNumber(tangent) ? ONE : tangent];
 }
@@ -218,18 +246,21 @@ export const computationOpcodes: Opcode[] = [
   ...OPERATIONS.flatMap(basicOpcodes),
   x87("D9 E0", "fchs", changeSign(1, 1)),
   x87("D9 E1", "fabs", changeSign(0, 0)),
-  x87("D9 F0", "f2xm1", { exact: unary(exp2m1) }),
-  x87("D9 F1", "fyl2x", folding(yLog2)),
-  x87("D9 F2", "fptan", trigonometric(splitting(tangentAndOne), true)),
-  x87("D9 F3", "fpatan", folding(atan2)),
+  x87("D9 F0", "f2xm1", {
+    exact: unary(exp2m1),
+    quick: (q) => q.replace(0, quickExp2m1(q, q.value(0))),
+  }),
+  x87("D9 F1", "fyl2x", folding(yLog2, quickYLog2)),
+  x87("D9 F2", "fptan", trigonometric(splitting(tanAndOne), quickTanAndOne, true)),
+  x87("D9 F3", "fpatan", folding(atan2, quickAtan2)),
   x87("D9 F4", "fxtract", { exact: splitting(extract) }),
   x87("D9 F5", "fprem1", { exact: (fpu) => remainder(fpu, true) }),
   x87("D9 F8", "fprem", truncatedRemainder),
-  x87("D9 F9", "fyl2xp1", folding(yLog2p1)),
+  x87("D9 F9", "fyl2xp1", folding(yLog2p1, quickYLog2p1)),
   x87("D9 FA", "fsqrt", root),
-  x87("D9 FB", "fsincos", trigonometric(splitting((c, x) => [sin(c, x), cos(c, x)]), true)),
+  x87("D9 FB", "fsincos", trigonometric(splitting(sinAndCos), quickSinAndCos, true)),
   x87("D9 FC", "frndint", integral),
   x87("D9 FD", "fscale", scaling),
-  x87("D9 FE", "fsin", trigonometric(unary(sin))),
-  x87("D9 FF", "fcos", trigonometric(unary(cos))),
+  x87("D9 FE", "fsin", trigonometric(unary(sin), quickSin)),
+  x87("D9 FF", "fcos", trigonometric(unary(cos), quickCos)),
 ];

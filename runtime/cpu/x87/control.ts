@@ -16,25 +16,26 @@ import {
   TOP_SHIFT,
 } from "../float/layout.ts";
 import { EXTENDED } from "../float/value.ts";
+import { State } from "../layout.ts";
 import { op, type Opcode } from "../opcode.ts";
 import { type FunctionBuilder, intCell, peek } from "../wasm/function.ts";
 import { subroutine } from "../wasm/routine.ts";
-import { type I32, i32, i64, select } from "../wasm/value.ts";
-import { Reg } from "../x86.ts";
+import { type I32, i32, select } from "../wasm/value.ts";
+import { Flag, Reg } from "../x86.ts";
 import { loadParts, storeParts, TOP_EXPONENT } from "./quick-fpu.ts";
 
 export function statusWord(): I32 {
   const summary = select(pendingExceptions(), Status.summary, 0);
-  return peek("u16", Fx.status).or(peek("u8", Fx.top).shl(TOP_SHIFT)).or(summary);
+  return peek("i32", Fx.status).or(peek("i32", Fx.top).shl(TOP_SHIFT)).or(summary);
 }
 
 export function setStatusWord(f: FunctionBuilder, word: I32): void {
-  f.store("u16", Fx.status, word.and(STORED_STATUS));
-  f.store("u8", Fx.top, word.shr(TOP_SHIFT).and(7));
+  f.store("i32", Fx.status, word.and(STORED_STATUS));
+  f.store("i32", Fx.top, word.shr(TOP_SHIFT).and(7));
 }
 
 export function setControlWord(f: FunctionBuilder, word: I32): void {
-  f.store("u16", Fx.control, word.and(Control.writable).or(Control.alwaysSet));
+  f.store("i32", Fx.control, word.and(Control.writable).or(Control.alwaysSet));
 }
 
 /** Copies the registers to or from memory, where they are in stack order, `stride` bytes apart. */
@@ -44,7 +45,7 @@ export function transferStack(
   image: I32,
   stride: number,
 ): void {
-  const top = f.load("u8", Fx.top);
+  const top = f.load("i32", Fx.top);
   for (let i = 0; i < STACK_DEPTH; i++) {
     const register = f.let(top.add(i).and(7).mul(REGISTER_STRIDE).add(Fx.x87Registers));
     const slot = image.add(i * stride);
@@ -57,9 +58,8 @@ export function transferStack(
 }
 
 function initialize(f: FunctionBuilder): void {
-  f.store("i64", Fx.control, i64(Control.initial));
-  f.store("i64", Fx.codeOffset, i64(0));
-  f.store("i64", Fx.dataOffset, i64(0));
+  f.store("i32", Fx.control, Control.initial);
+  for (let at: number = Fx.status; at <= Fx.dataSelector; at += 4) f.store("i32", at, 0);
 }
 
 const Tag = { valid: 0, zero: 1, special: 2, empty: 3 } as const;
@@ -72,7 +72,7 @@ function tagWord(f: FunctionBuilder): I32 {
     const normal = exponent.sub(1).lt(TOP_EXPONENT - 1).and(significand.ltS(0));
     const zero = exponent.isZero().and(significand.isZero());
     const tag = select(normal, Tag.valid, select(zero, Tag.zero, Tag.special));
-    word = word.or(select(peek("u8", Fx.tags).bit(at), tag, Tag.empty).shl(2 * at));
+    word = word.or(select(peek("i32", Fx.tags).bit(at), tag, Tag.empty).shl(2 * at));
   }
   return word;
 }
@@ -83,7 +83,7 @@ function setTagWord(f: FunctionBuilder, word: I32): void {
   for (let at = 0; at < STACK_DEPTH; at++) {
     tags = tags.or(word.shr(2 * at).and(3).ne(Tag.empty).shl(at));
   }
-  f.store("u8", Fx.tags, tags);
+  f.store("i32", Fx.tags, tags);
 }
 
 /** The environment is this many words of the operand size. */
@@ -91,16 +91,39 @@ const ENVIRONMENT_WORDS = 7;
 /** What a 32-bit environment has above each 16-bit field. */
 const PADDING = 0xffff_0000;
 
-function saveEnvironment(f: FunctionBuilder, image: I32, size: number): void {
-  const words = [
-    peek("u16", Fx.control).or(PADDING),
-    statusWord().or(PADDING),
-    tagWord(f).or(PADDING),
-    peek("i32", Fx.codeOffset),
-    peek("u16", Fx.codeSelector).or(peek("u16", Fx.opcode).shl(16)),
-    peek("i32", Fx.dataOffset),
-    peek("u16", Fx.dataSelector).or(PADDING),
+/** In virtual-8086 mode a pointer is saved as a linear address. Its high part starts here. */
+const HIGH_ADDRESS_SHIFT = 12;
+
+type Pointer = "code" | "data";
+
+function inVirtual8086(): I32 {
+  return peek("i32", State.eflags).and(Flag.VM);
+}
+
+/** The two words of an environment that hold a pointer. The opcode lies among those for code. */
+function pointerWords(pointer: Pointer): I32[] {
+  const offset = peek("i32", Fx[`${pointer}Offset`]);
+  const selector = peek("i32", Fx[`${pointer}Selector`]);
+  const opcode = pointer === "code" ? peek("i32", Fx.opcode) : undefined;
+  const linear = selector.shl(4).add(offset);
+  const highPart = linear.shr(16).shl(HIGH_ADDRESS_SHIFT).or(opcode ?? 0);
+  return [
+    select(inVirtual8086(), linear.or(PADDING), offset),
+    select(inVirtual8086(), highPart, selector.or(opcode?.shl(16) ?? PADDING)),
   ];
+}
+
+function setPointer(f: FunctionBuilder, pointer: Pointer, first: I32, second: I32): void {
+  const linear = first.truncate(2).or(second.shr(HIGH_ADDRESS_SHIFT).shl(16));
+  f.store("i32", Fx[`${pointer}Offset`], select(inVirtual8086(), linear, first));
+  f.store("i32", Fx[`${pointer}Selector`], select(inVirtual8086(), 0, second.truncate(2)));
+  if (pointer === "data") return;
+  f.store("i32", Fx.opcode, select(inVirtual8086(), second, second.shr(16)).and(OPCODE_BITS));
+}
+
+function saveEnvironment(f: FunctionBuilder, image: I32, size: number): void {
+  const words = [peek("i32", Fx.control), statusWord(), tagWord(f)].map((word) => word.or(PADDING));
+  words.push(...pointerWords("code"), ...pointerWords("data"));
   words.forEach((word, at) => f.store(intCell(size), image, word, at * size));
 }
 
@@ -109,11 +132,8 @@ function restoreEnvironment(f: FunctionBuilder, image: I32, size: number): void 
   setControlWord(f, word(0));
   setStatusWord(f, word(1));
   setTagWord(f, word(2));
-  f.store("i32", Fx.codeOffset, word(3));
-  f.store("u16", Fx.codeSelector, word(4));
-  f.store("u16", Fx.opcode, word(4).shr(16).and(OPCODE_BITS));
-  f.store("i32", Fx.dataOffset, word(5));
-  f.store("u16", Fx.dataSelector, word(6));
+  setPointer(f, "code", word(3), word(4));
+  setPointer(f, "data", word(5), word(6));
 }
 
 /** An instruction on an image in memory: the environment, and then `extraBytes`. */
@@ -150,11 +170,11 @@ export const controlOpcodes: Opcode[] = [
     awaitX87(m);
     setControlWord(m.f, m.memory(2).get());
   }),
-  withoutWaiting("D9 /7:m", "fnstcw", (m) => m.memory(2).set(peek("u16", Fx.control))),
+  withoutWaiting("D9 /7:m", "fnstcw", (m) => m.memory(2).set(peek("i32", Fx.control))),
   withoutWaiting("DD /7:m", "fnstsw", (m) => m.memory(2).set(statusWord())),
   withoutWaiting("DF E0", "fnstsw", (m) => m.register(Reg.EAX, 2).set(m.f.let(statusWord()))),
   withoutWaiting("DB E2", "fnclex", ({ f }) => {
-    f.store("u16", Fx.status, peek("u16", Fx.status).and(CONDITION_CODES));
+    f.store("i32", Fx.status, peek("i32", Fx.status).and(CONDITION_CODES));
   }),
   withoutWaiting("DB E3", "fninit", ({ f }) => initialize(f)),
   // These three meant something to the 8087 and the 287.
@@ -165,7 +185,7 @@ export const controlOpcodes: Opcode[] = [
   imageOpcode("D9 /4:m", "fldenv", "read", 0, restoreEnvironment),
   imageOpcode("D9 /6:m", "fnstenv", "write", 0, (f, image, size) => {
     saveEnvironment(f, image, size);
-    f.store("u16", Fx.control, peek("u16", Fx.control).or(ALL_EXCEPTIONS));
+    f.store("i32", Fx.control, peek("i32", Fx.control).or(ALL_EXCEPTIONS));
   }),
   imageOpcode("DD /4:m", "frstor", "read", STACK_BYTES, (f, image, size) => {
     restoreEnvironment(f, image, size);

@@ -28,11 +28,11 @@ export class Fpu {
   }
 
   get control(): number {
-    return this.state.getUint16(Fx.control, true);
+    return this.#read(Fx.control);
   }
 
   get status(): number {
-    return this.state.getUint16(Fx.status, true);
+    return this.#read(Fx.status);
   }
 
   /** The format to which precision control has the basic operations round. */
@@ -46,7 +46,7 @@ export class Fpu {
   }
 
   physical(i: number): number {
-    return this.state.getUint8(Fx.top) + i & 7;
+    return this.#read(Fx.top) + i & 7;
   }
 
   address(i: number): number {
@@ -54,7 +54,7 @@ export class Fpu {
   }
 
   isEmpty(i: number): boolean {
-    return !(this.state.getUint8(Fx.tags) >> this.physical(i) & 1);
+    return !(this.#read(Fx.tags) >> this.physical(i) & 1);
   }
 
   /** What is in ST(i), even if it is empty. */
@@ -98,24 +98,32 @@ export class Fpu {
   }
 
   setStatus(cleared: number, set: number): void {
-    this.state.setUint16(Fx.status, this.status & ~cleared | set, true);
+    this.#write(Fx.status, this.status & ~cleared | set);
   }
 
   set(i: number, bits: bigint): void {
     writeBits(this.state, this.address(i), EXTENDED.bytes, bits);
-    this.state.setUint8(Fx.tags, this.state.getUint8(Fx.tags) | 1 << this.physical(i));
+    this.#write(Fx.tags, this.#read(Fx.tags) | 1 << this.physical(i));
   }
 
   push(bits: bigint): void {
-    this.state.setUint8(Fx.top, this.physical(-1));
+    this.#write(Fx.top, this.physical(-1));
     this.set(0, bits);
   }
 
   pop(count: number): void {
     for (; count > 0; count--) {
-      this.state.setUint8(Fx.tags, this.state.getUint8(Fx.tags) & ~(1 << this.physical(0)));
-      this.state.setUint8(Fx.top, this.physical(1));
+      this.#write(Fx.tags, this.#read(Fx.tags) & ~(1 << this.physical(0)));
+      this.#write(Fx.top, this.physical(1));
     }
+  }
+
+  #read(address: number): number {
+    return this.state.getUint32(address, true);
+  }
+
+  #write(address: number, word: number): void {
+    this.state.setUint32(address, word, true);
   }
 
   #underflows(i: number): boolean {

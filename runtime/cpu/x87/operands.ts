@@ -73,13 +73,20 @@ function real(format: Format): MemoryFormat {
     },
     packQuickly(q) {
       const value = q.value(0, true);
-      const rounded = roundOff(q, unrounded(value), i64(64 - precision));
-      const biased = q.f.variable(rounded.exponent.sub(rebias));
+      const significand = q.f.variable(value.significand);
+      const biased = q.f.variable(value.exponent.sub(rebias));
+      q.clearC1();
+      // Compiled code mostly stores what it has just loaded, which needs no rounding.
+      q.f.if(value.significand.shl(precision).ne(0), () => {
+        const rounded = roundOff(q, unrounded(value), i64(64 - precision));
+        significand.set(rounded.significand);
+        biased.set(rounded.exponent.sub(rebias));
+      });
       q.f.if(biased.value.sub(1).ge(topExponent - 1), () => {
         q.giveUpIf(value.exponent.sub(1).lt(TOP_EXPONENT - 1));
         biased.set(value.exponent.and(topExponent));
       });
-      const fraction = rounded.significand.shl(1).shr(65 - precision);
+      const fraction = significand.value.shl(1).shr(65 - precision);
       const sign = value.negative.widen().shl(signShift);
       return sign.or(biased.value.widen().shl(precision - 1)).or(fraction);
     },

@@ -35,7 +35,7 @@ export function storeParts(f: FunctionBuilder, address: I32, value: Parts, offse
 }
 
 export class QuickFpu {
-  readonly control: I32 = peek("u16", Fx.control);
+  readonly control: I32 = peek("i32", Fx.control);
   readonly #slow: Label;
   readonly #status: Variable<I32>;
   #top: I32;
@@ -44,9 +44,9 @@ export class QuickFpu {
   /** `operand` is the i of ST(i), or else a pointer to the memory operand. */
   constructor(readonly f: FunctionBuilder, readonly operand: I32, slow: Label) {
     this.#slow = slow;
-    this.#status = f.variable(peek("u16", Fx.status));
-    this.#top = f.load("u8", Fx.top);
-    this.#tags = f.load("u8", Fx.tags);
+    this.#status = f.variable(peek("i32", Fx.status));
+    this.#top = f.load("i32", Fx.top);
+    this.#tags = f.load("i32", Fx.tags);
   }
 
   giveUpIf(condition: I32): void {
@@ -96,7 +96,7 @@ export class QuickFpu {
 
   rotate(by: number): void {
     this.#top = this.#physical(by);
-    this.f.store("u8", Fx.top, this.#top);
+    this.f.store("i32", Fx.top, this.#top);
   }
 
   push(value: Parts): void {
@@ -114,7 +114,7 @@ export class QuickFpu {
 
   /** Writes the status word back, once there is no more giving up. */
   finish(): void {
-    this.f.store("u16", Fx.status, this.#status.value);
+    this.f.store("i32", Fx.status, this.#status.value);
   }
 
   #physical(i: I32 | number): I32 {
@@ -127,6 +127,6 @@ export class QuickFpu {
 
   #setTags(tags: I32): void {
     this.#tags = this.f.let(tags);
-    this.f.store("u8", Fx.tags, this.#tags);
+    this.f.store("i32", Fx.tags, this.#tags);
   }
 }

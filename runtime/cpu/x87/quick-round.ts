@@ -15,7 +15,7 @@ export interface Unrounded extends Wide {
 }
 
 /** The exponent at which a significand is an integer. */
-export const INTEGER_EXPONENT = EXTENDED.bias + 63;
+const INTEGER_EXPONENT = EXTENDED.bias + 63;
 const HALF = 1n << 63n;
 
 export function roundingMode(q: QuickFpu): I32 {

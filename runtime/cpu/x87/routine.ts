@@ -46,13 +46,13 @@ export function routine(name: string, { exact, quick }: Behavior): Routine {
 export function recordInstruction(m: Emitter, encoding: string): void {
   const { f } = m;
   const escapeBits = parseInt(encoding, 16) & 7;
-  f.store("u16", Fx.opcode, m.field("modrm").or(escapeBits << 8));
+  f.store("i32", Fx.opcode, m.field("modrm").or(escapeBits << 8));
   f.store("i32", Fx.codeOffset, m.eip);
-  f.store("u16", Fx.codeSelector, peek("u16", segmentField(Seg.CS, "selector")));
+  f.store("i32", Fx.codeSelector, peek("u16", segmentField(Seg.CS, "selector")));
   if (!m.isMemory) return;
   const segment = m.field("segment").mul(SEGMENT_STRIDE);
   f.store("i32", Fx.dataOffset, m.offset());
-  f.store("u16", Fx.dataSelector, peek("u16", segment, segmentField(0, "selector")));
+  f.store("i32", Fx.dataSelector, peek("u16", segment, segmentField(0, "selector")));
 }
 
 /** An instruction that waits and is recorded: any but the control ones. */

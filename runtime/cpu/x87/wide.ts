@@ -1,6 +1,6 @@
 // Unsigned 128-bit arithmetic in WebAssembly, on pairs of i64.
 
-import { doubleProduct, doubleRoot, doubleToUnsigned, unsignedToDouble } from "../wasm/float.ts";
+import { f64, root, times, toDouble, toWhole } from "../wasm/float.ts";
 import type { FunctionBuilder } from "../wasm/function.ts";
 import { type I32, type I64, i64, select } from "../wasm/value.ts";
 
@@ -73,19 +73,19 @@ export function divideWide(f: FunctionBuilder, dividend: Wide, divisor: I64): Di
 
 /** The floor of the square root of a number of 127 or 128 bits. */
 export function rootWide(f: FunctionBuilder, square: Wide): I64 {
-  const rough = doubleRoot(unsignedToDouble(square.high));
-  const guess = f.let(doubleToUnsigned(doubleProduct(rough, unsignedToDouble(i64(2 ** 32)))));
+  const rough = root(toDouble(square.high, "unsigned"));
+  const guess = f.let(toWhole(times(rough, f64(2 ** 32)), "unsigned"));
   // One step of Newton's method takes 52 good bits to within two of the root. Count up from below.
   const error = subtractWide(f, square, multiplyWide(f, guess, guess));
   const correction = error.high.shl(32).or(error.low.shr(32)).divS(guess.shr(31));
-  const root = f.variable(guess.add(correction).sub(2));
+  const below = f.variable(guess.add(correction).sub(2));
   f.loop((again) => {
-    const next = f.let(root.value.add(1));
+    const next = f.let(below.value.add(1));
     const left = subtractWide(f, square, multiplyWide(f, next, next));
     f.if(left.high.geS(0).and(next.ne(0)), () => {
-      root.set(next);
+      below.set(next);
       f.branch(again);
     });
   });
-  return root.value;
+  return below.value;
 }

@@ -96,7 +96,18 @@ static void report(const char *name, u32 length) {
 	SSE(single_operands, name "ss b, %%xmm0"); SSE(single_operands, name "ps b, %%xmm0"); \
 	SSE(double_operands, name "sd b, %%xmm0"); SSE(double_operands, name "pd b, %%xmm0")
 
-void sweep(void) {
+// With "inexact" unmasked an instruction takes the exact path, and still delivers its result.
+#define THEN_CLEAR "; fnstsw; and $0x7f7f, %%ax; mov %%ax, result + 12; fnclex"
+#define BOTH_PATHS(code) \
+	seed = 1; X87(code THEN_CLEAR); \
+	seed = 1; X87("andl $~0x20, mode; fldcw mode;" code THEN_CLEAR)
+
+void transcendentals(void) {
+	BOTH_PATHS("f2xm1"); BOTH_PATHS("fabs; fyl2x"); BOTH_PATHS("fyl2xp1"); BOTH_PATHS("fpatan");
+	BOTH_PATHS("fsin"); BOTH_PATHS("fcos"); BOTH_PATHS("fsincos"); BOTH_PATHS("fptan; fnclex; fxch");
+}
+
+void basics(void) {
 	X87("fadd %%st(1)"); X87("fsub %%st(1)"); X87("fmul %%st(1)"); X87("fdiv %%st(1)");
 	X87("fabs; fsqrt"); X87("fmul %%st(0); fsqrt"); X87("fmul %%st(1); fdiv %%st(1)");
 	X87("frndint"); X87("fscale");

@@ -8,7 +8,7 @@ const START = `
   mov $stack, %esp
   mov %cs, %eax; and $3, %eax; mov %eax, hosted; jnz 1f
   mov %cr4, %eax; or $0x600, %eax; mov %eax, %cr4
-1:call sweep
+1:call SWEEP
   cmpl $0, hosted; jne 2f
   mov $0xfe, %al; out %al, $0x64; hlt
 2:mov $1, %eax; xor %ebx, %ebx; int $0x80
@@ -23,17 +23,32 @@ print:
 .bss; .balign 4096; hosted: .skip 8192; stack:
 `;
 
-testWith(["gcc"], "rounded results and their flags are the host's, in bulk", async () => {
+async function build(sweep) {
   const c = await Deno.readTextFile(new URL("sweep.c", import.meta.url));
   // Linux needs the segments laid out by pages.
-  const kernel = await assemble(START, { c, flags: ["-Wl,--no-omagic"] });
-  await using folder = await scratchFolder();
-  await Deno.writeFile(`${folder.path}/sweep`, kernel, { mode: 0o755 });
-  const expected = new TextDecoder().decode(await runTool(`${folder.path}/sweep`, []));
-  assert.match(expected, /^fadd .*: \w{8}$/m);
+  return await assemble(START.replace("SWEEP", sweep), { c, flags: ["-Wl,--no-omagic"] });
+}
 
+async function linesFromGuest(kernel) {
   await using vm = await Vm.create({ kernel, memory: "16M" });
   vm.resume();
   assert.equal((await vm.wait({ timeout: 300_000 })).reason, "reboot");
-  assert.deepEqual(vm.console.text.split("\n"), expected.split("\n"));
+  return vm.console.text.trimEnd().split("\n");
+}
+
+testWith(["gcc"], "rounded results and their flags are the host's, in bulk", async () => {
+  const program = await build("basics");
+  await using folder = await scratchFolder();
+  await Deno.writeFile(`${folder.path}/sweep`, program, { mode: 0o755 });
+  const expected = new TextDecoder().decode(await runTool(`${folder.path}/sweep`, []));
+  assert.match(expected, /^fadd .*: \w{8}$/m);
+  assert.deepEqual(await linesFromGuest(program), expected.trimEnd().split("\n"));
+});
+
+testWith(["gcc"], "both paths give the same bits for each transcendental function", async () => {
+  const lines = await linesFromGuest(await build("transcendentals"));
+  assert.equal(lines.length, 16);
+  for (let at = 0; at < lines.length; at += 2) {
+    assert.equal(lines[at].slice(-8), lines[at + 1].slice(-8), lines[at]);
+  }
 });
