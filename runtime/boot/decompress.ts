@@ -60,8 +60,11 @@ async function unzstd(file: BootFile, limit: number): Promise<Uint8Array> {
 
 async function unxz(file: BootFile, limit: number): Promise<Uint8Array> {
   const { XzReadableStream } = (await import("xz-decompress")).default;
+  const { withoutBranchFilter } = await import("./xz-branches.ts");
+  const { stream = file.bytes, restore } = withoutBranchFilter(file.bytes) ?? {};
   try {
-    return await collect(new XzReadableStream(ReadableStream.from([file.bytes])), limit);
+    const output = await collect(new XzReadableStream(ReadableStream.from([stream])), limit);
+    return restore?.(output) ?? output;
   } catch (error) {
     if (!firstLine(error).endsWith(XZ_OPTIONS_ERROR)) throw error;
     throw file.error("uses an xz filter or check other than the default; unpack it with xz -d");

@@ -16,6 +16,7 @@ import {
   type LinuxImage,
   placeLinux,
   readBzImage,
+  unpackOnHost,
   withSerialConsole,
 } from "./linux.ts";
 import { readModules } from "./modules.ts";
@@ -45,7 +46,10 @@ export async function readKernel(
   if (options.kernel === undefined) return undefined;
   const limit = memorySize + UNLOADED_ALLOWANCE;
   const file = await decompress(await readFile(options.kernel, "kernel", limit), limit);
-  if (isBzImage(file)) return await linux(file, readBzImage(file), options, memorySize);
+  if (isBzImage(file)) {
+    const image = await unpackOnHost(file, readBzImage(file), options.cmdline ?? "", memorySize);
+    return await linux(file, image, options, memorySize);
+  }
   const kernel = await multiboot(file, options, memorySize);
   if (kernel) return kernel;
   if (isElf(file)) return await elf(file, options, memorySize);

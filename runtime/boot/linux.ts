@@ -3,7 +3,8 @@
 import { concat, cString, findSignature, hasSignature, viewOf } from "../bytes.ts";
 import { InputError } from "../errors.ts";
 import { alignDown, alignUp, formatSize, MIB, PAGE_SIZE } from "../size.ts";
-import { type Program, WANTED_KERNEL } from "./elf.ts";
+import { decompress } from "./decompress.ts";
+import { type Program, readProgram, WANTED_KERNEL } from "./elf.ts";
 import type { Entry } from "./entry.ts";
 import type { BootFile } from "./file.ts";
 import { HIGH_MEMORY_START, type Layout } from "./layout.ts";
@@ -29,6 +30,8 @@ const FIELD = {
   relocatable: 0x234,
   extraLoadFlags: 0x236,
   cmdlineLimit: 0x238,
+  payloadOffset: 0x248,
+  payloadLength: 0x24c,
   preferredAddress: 0x258,
   initSize: 0x260,
   e820Table: 0x2d0,
@@ -40,6 +43,7 @@ const SINCE = {
   initrdLimit: 0x203,
   systemSize: 0x204,
   cmdlineLimit: 0x206,
+  payload: 0x208,
   initSize: 0x20a,
   extraLoadFlags: 0x20c,
 } as const;
@@ -78,8 +82,7 @@ export function readBzImage(file: BootFile): LinuxImage {
   if (version < SINCE.cmdline || !(file.u8(FIELD.loadFlags) & LOADED_HIGH)) {
     throw file.error("starts only in real mode; give a bzImage of boot protocol 2.02 or later");
   }
-  // The real-mode setup code comes first, and is skipped. A count of 0 means 4.
-  const start = ((file.u8(FIELD.setupSectors) || 4) + 1) * SECTOR_SIZE;
+  const start = protectedModeStart(file);
   const paragraphs = version >= SINCE.systemSize ? file.u32(FIELD.systemSize) : 0;
   // The count is rounded up, so the last paragraph may be short.
   const promised = Math.max(0, paragraphs - 1) * PARAGRAPH_SIZE + 1;
@@ -93,6 +96,40 @@ export function readBzImage(file: BootFile): LinuxImage {
     initrdLimit: version >= SINCE.initrdLimit ? file.u32(FIELD.initrdLimit) : OLD_INITRD_LIMIT,
     cmdlineLimit: version >= SINCE.cmdlineLimit ? file.u32(FIELD.cmdlineLimit) : OLD_CMDLINE_LIMIT,
   };
+}
+
+/** The real-mode setup code comes first, and is skipped. A count of 0 means 4. */
+function protectedModeStart(file: BootFile): number {
+  return ((file.u8(FIELD.setupSectors) || 4) + 1) * SECTOR_SIZE;
+}
+
+/**
+ * Does the work of the kernel's own decompressor, which takes the guest longer than the rest of
+ * its boot. That is the same only if the kernel is told not to move to a random address. Whatever
+ * cannot be unpacked here is left to the guest.
+ */
+export async function unpackOnHost(
+  file: BootFile,
+  image: LinuxImage,
+  cmdline: string,
+  memorySize: number,
+): Promise<LinuxImage> {
+  if (file.u16(FIELD.version) < SINCE.payload || !/(^|\s)nokaslr(\s|$)/.test(cmdline)) return image;
+  try {
+    const start = protectedModeStart(file) + file.u32(FIELD.payloadOffset);
+    const payload = file.slice(start, file.u32(FIELD.payloadLength));
+    // The unpacked size follows the stream, except in gzip, where it is part of it.
+    const stream = hasSignature(payload, 0, "\x1f\x8b") ? payload : payload.subarray(0, -4);
+    const { segments, entry } = readProgram(
+      await decompress(file.with(stream), memorySize),
+      memorySize,
+    );
+    const [reserved] = image.segments;
+    return { ...image, segments: [{ ...reserved, bytes: new Uint8Array() }, ...segments], entry };
+  } catch (error) {
+    if (error instanceof InputError) return image;
+    throw error;
+  }
 }
 
 /** Linux is known by its banner. */
