@@ -115,12 +115,14 @@ export class Core {
 
   /** Must follow any change to CS, SS, DS, ES or the privilege level. */
   updateMode(): void {
-    const { segments, isUser } = this.state;
-    const code = segments[Seg.CS];
-    const flat = code.isFlat && code.big && segments[Seg.SS].big &&
-      isFlatData(segments[Seg.SS]) && isFlatData(segments[Seg.DS]) && isFlatData(segments[Seg.ES]);
+    const { state } = this;
+    const { isUser } = state;
+    const code = state.segment(Seg.CS);
+    const stack = state.segment(Seg.SS);
+    const flat = code.isFlat && code.big && stack.big && isFlatData(stack) &&
+      isFlatData(state.segment(Seg.DS)) && isFlatData(state.segment(Seg.ES));
     this.mode = codeMode(isUser, !flat, !code.big);
-    this.state.set(State.tlb, isUser ? USER_TLB : SUPERVISOR_TLB);
+    state.set(State.tlb, isUser ? USER_TLB : SUPERVISOR_TLB);
 
     // An entry map also vouches that its whole page lies within the code segment.
     const fetching = this.#fetching[Number(isUser)];

@@ -33,7 +33,7 @@ export const Attribute = {
   BIG: 1 << 22,
   GRANULAR: 1 << 23,
 } as const;
-const DPL_SHIFT = 13;
+export const DPL_SHIFT = 13;
 /** The byte of a descriptor that holds its type. */
 export const TYPE_BYTE = 5;
 
@@ -59,7 +59,8 @@ const SYSTEM_TYPES: Record<number, SystemType> = {
 };
 
 const USABLE = Attribute.PRESENT | Attribute.SEGMENT | Attribute.PERMISSIVE | Attribute.ACCESSED;
-const FLAT_LIMIT_AND_SIZE = 0xf0000 | Attribute.BIG | Attribute.GRANULAR;
+const FULL_LIMIT = 0xf0000 | Attribute.GRANULAR;
+const BASE_AND_LIMIT = 0xff0000ff | FULL_LIMIT;
 
 export class Descriptor {
   /** What a segment register holds after a null selector is loaded. */
@@ -75,7 +76,7 @@ export class Descriptor {
   /** All of the address space, as at start-up and after `sysenter`. */
   static flat(kind: "code" | "data", dpl: number): Descriptor {
     const type = kind === "code" ? Attribute.CODE : 0;
-    return new Descriptor(0xffff, USABLE | FLAT_LIMIT_AND_SIZE | type | dpl << DPL_SHIFT);
+    return new Descriptor(0xffff, USABLE | FULL_LIMIT | Attribute.BIG | type | dpl << DPL_SHIFT);
   }
 
   /** The 64 KiB that a selector means in virtual-8086 mode. */
@@ -130,7 +131,7 @@ export class Descriptor {
 
   /** Every offset is valid, and is its own linear address. */
   get isFlat(): boolean {
-    return this.base === 0 && this.limit === 0xffffffff && !this.expandsDown;
+    return this.low === 0xffff && (this.high & BASE_AND_LIMIT) === FULL_LIMIT && !this.expandsDown;
   }
 
   /** The first valid offset. */
@@ -167,6 +168,10 @@ export class Descriptor {
 
   has(attributes: number): boolean {
     return (this.high & attributes) === attributes;
+  }
+
+  differsOnlyInDpl({ low, high }: Descriptor): boolean {
+    return this.low === low && ((this.high ^ high) & ~(RPL_MASK << DPL_SHIFT)) === 0;
   }
 
   contains(offset: number, size: number): boolean {

@@ -55,7 +55,7 @@ export interface Tier {
   escape(trouble: I32, handle: () => void): void;
   /** The place in WebAssembly memory of an operand. It escapes if the TLB does not know. */
   locate(linear: I32, size: number, access: AccessName): I32;
-  /** Ends the instruction early, within the `handle` of an escape. */
+  /** Ends the instruction and its block, within the `handle` of an escape. */
   retire(): void;
   /** Completes a store to a pointer that `locate` gave. */
   commit(pointer: I32): void;

@@ -43,6 +43,8 @@ export const State = {
   hotRetired: 108,
   /** The run may end early, once the fuel is down to this. */
   fuelFloor: 112,
+  gdtBase: 116,
+  gdtLimit: 120,
 } as const;
 
 /** A ninth register that is always zero, for addresses with no base or no index. */
@@ -58,7 +60,12 @@ export const SegmentField = {
   lowest: 16,
   readSpan: 24,
   writeSpan: 32,
+  /** The eight bytes from which the rest were worked out. */
+  descriptor: 40,
 } as const;
+
+/** The span of a 4 GiB segment, in which an access may wrap around the top. */
+export const WRAPPING_SPAN = 2 ** 33;
 
 export function segmentField(segment: number, field: keyof typeof SegmentField): number {
   return SEGMENTS + segment * SEGMENT_STRIDE + SegmentField[field];

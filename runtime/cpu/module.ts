@@ -26,7 +26,7 @@ const THRESHOLDS = { auto: 600, cold: Infinity, hot: 0 } as const;
 function describeSegment({ state }: Core, name: SegmentName): SegmentInfo {
   const index = Seg[name.toUpperCase() as keyof typeof Seg];
   if (index === undefined) throw new RangeError(`there is no segment register "${name}"`);
-  const { base, limit, big } = state.segments[index];
+  const { base, limit, big } = state.segment(index);
   return { selector: state.selector(index), base, limit, bits: big ? 32 : 16 };
 }
 

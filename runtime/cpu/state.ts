@@ -2,7 +2,7 @@
 
 import type { DescriptorTable } from "../roles.ts";
 import { Descriptor } from "./descriptor.ts";
-import { SEGMENT_STRIDE, SegmentField, SEGMENTS, State } from "./layout.ts";
+import { SEGMENT_STRIDE, SegmentField, SEGMENTS, State, WRAPPING_SPAN } from "./layout.ts";
 import { Flag, IOPL_SHIFT, REGISTER_COUNT, Seg, USER_RING } from "./x86.ts";
 
 const SEGMENT_COUNT = Object.keys(Seg).length;
@@ -14,13 +14,12 @@ export class CpuState {
   readonly words: Int32Array;
   /** The general registers, by `Reg`. */
   readonly registers: Uint32Array;
-  /** The hidden parts of the segment registers, by `Seg`. */
-  readonly segments: Descriptor[] = Array(SEGMENT_COUNT).fill(Descriptor.NULL);
+  readonly #segments: Descriptor[] = Array(SEGMENT_COUNT).fill(Descriptor.NULL);
 
   cr2 = 0;
   cr3 = 0;
   efer = 0;
-  gdtr: DescriptorTable = { base: 0, limit: 0 };
+
   idtr: DescriptorTable = { base: 0, limit: 0 };
   #deadline = 0;
 
@@ -72,6 +71,15 @@ export class CpuState {
     return this.get(State.cr4);
   }
 
+  get gdtr(): DescriptorTable {
+    return { base: this.get(State.gdtBase) >>> 0, limit: this.get(State.gdtLimit) };
+  }
+
+  set gdtr({ base, limit }: DescriptorTable) {
+    this.set(State.gdtBase, base);
+    this.set(State.gdtLimit, limit);
+  }
+
   get iopl(): number {
     return (this.get(State.eflags) & Flag.IOPL) >> IOPL_SHIFT;
   }
@@ -106,18 +114,27 @@ export class CpuState {
     return this.get(SEGMENTS + segment * SEGMENT_STRIDE + SegmentField.selector);
   }
 
+  /** The hidden part of a segment register. Generated code may have loaded it behind our back. */
+  segment(segment: number): Descriptor {
+    const at = SEGMENTS + segment * SEGMENT_STRIDE + SegmentField.descriptor;
+    const known = this.#segments[segment];
+    if (known.low === this.get(at) && known.high === this.get(at + 4)) return known;
+    return this.#segments[segment] = new Descriptor(this.get(at), this.get(at + 4));
+  }
+
   /** Fills a segment register, with no checks. */
   setSegment(segment: number, selector: number, descriptor: Descriptor): void {
     const record = SEGMENTS + segment * SEGMENT_STRIDE;
+    const old = this.segment(segment);
+    this.#segments[segment] = descriptor;
     this.set(record + SegmentField.selector, selector & 0xffff);
-    const old = this.segments[segment];
-    this.segments[segment] = descriptor;
-    if (old.low === descriptor.low && old.high === descriptor.high) return;
+    this.set(record + SegmentField.descriptor, descriptor.low);
+    this.set(record + SegmentField.descriptor + 4, descriptor.high);
+    if (descriptor.differsOnlyInDpl(old)) return;
     this.set(record + SegmentField.base, descriptor.base);
     this.set(record + SegmentField.limit, descriptor.limit);
     this.set(record + SegmentField.lowest, descriptor.lowest);
-    // An access may wrap around the top of a 4 GiB segment.
-    const span = descriptor.span === 2 ** 32 ? 2 ** 33 : descriptor.span;
+    const span = descriptor.span === 2 ** 32 ? WRAPPING_SPAN : descriptor.span;
     this.#setSpan(record + SegmentField.readSpan, descriptor.readable ? span : 0);
     this.#setSpan(record + SegmentField.writeSpan, descriptor.writable ? span : 0);
     if (segment === Seg.SS) this.set(State.stackMask, descriptor.big ? -1 : 0xffff);

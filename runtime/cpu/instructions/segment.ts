@@ -3,11 +3,12 @@
 import { RPL_MASK } from "../descriptor.ts";
 import { type Emitter, hostFunction } from "../emitter.ts";
 import { segmentField } from "../layout.ts";
-import { op, type Opcode } from "../opcode.ts";
+import { op, type Opcode, type OpcodeTraits } from "../opcode.ts";
 import { farCall, farJump, farReturn } from "../system/far.ts";
 import { loadSegment, probeSelector, Question, shadowStackLoad } from "../system/segments.ts";
 import { type I32, select } from "../wasm/value.ts";
 import { Flag, Seg, Vector } from "../x86.ts";
+import { loadQuickly } from "./quick-segment.ts";
 import { push } from "./stack.ts";
 
 const load = hostFunction(["i32", "i32"], undefined, loadSegment);
@@ -37,10 +38,23 @@ export function requireProtectedMode(m: Emitter): void {
   m.faultIf(m.state("eflags").and(Flag.VM), Vector.UD);
 }
 
-/** The stack pointer is loaded next, and nothing must come between the two. */
-function loadWithShadow(m: Emitter, segment: number, selector: I32): void {
-  m.f.call(load, segment, selector);
-  if (segment === Seg.SS) m.f.call(shadow);
+/** Does `then` once the load has succeeded. */
+function loadAnd(m: Emitter, segment: number, selector: I32, then?: () => void): void {
+  if (segment === Seg.SS) {
+    m.f.call(load, segment, selector);
+    // The stack pointer is loaded next, and nothing must come between the two.
+    m.f.call(shadow);
+  } else {
+    loadQuickly(m, segment, selector, () => {
+      m.f.call(load, segment, selector);
+      then?.();
+    });
+  }
+  then?.();
+}
+
+function loadTraits(segment: number): OpcodeTraits {
+  return segment === Seg.SS ? SYSTEM : {};
 }
 
 function pushAndPop(segment: number, pushEncoding: string, popEncoding?: string): Opcode[] {
@@ -48,9 +62,10 @@ function pushAndPop(segment: number, pushEncoding: string, popEncoding?: string)
   if (!popEncoding) return opcodes;
   return opcodes.concat(op(popEncoding, "pop", (m) => {
     const stack = m.stack();
-    loadWithShadow(m, segment, m.memory(2, stack.address).get());
-    stack.move(m.size).commit();
-  }, SYSTEM));
+    const selector = m.memory(2, stack.address).get();
+    stack.move(m.size);
+    loadAnd(m, segment, selector, () => stack.commit());
+  }, loadTraits(segment)));
 }
 
 function farPointer(m: Emitter): [selector: I32, offset: I32] {
@@ -93,7 +108,7 @@ const LOADABLE = [Seg.ES, Seg.SS, Seg.DS, Seg.FS, Seg.GS];
 export const segmentOpcodes: Opcode[] = [
   ...[Seg.CS, ...LOADABLE].map((seg) => op(`8C /${seg}`, "mov", (m) => storeSelector(m, seg))),
   ...LOADABLE.map((segment) =>
-    op(`8E /${segment}`, "mov", (m) => loadWithShadow(m, segment, m.rm(2).get()), SYSTEM)
+    op(`8E /${segment}`, "mov", (m) => loadAnd(m, segment, m.rm(2).get()), loadTraits(segment))
   ),
   ...pushAndPop(Seg.ES, "06", "07"),
   ...pushAndPop(Seg.CS, "0E"),

@@ -99,7 +99,7 @@ export function interruptReturn(core: Core, size: number): void {
   if (state.hasFlag(Flag.VM)) {
     if (state.iopl !== USER_RING) core.raise(Vector.GP);
   } else if (state.hasFlag(Flag.NT)) {
-    const selector = core.memory.read(state.segments[Seg.TR].base + TSS_LINK, 2);
+    const selector = core.memory.read(state.segment(Seg.TR).base + TSS_LINK, 2);
     return switchTask(core, { how: "return", selector, eip: state.nextEip, eflags: core.eflags });
   }
 

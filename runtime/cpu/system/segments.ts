@@ -94,7 +94,7 @@ export function shadowStackLoad(core: Core): void {
 /** After a return to an outer ring, takes away the segments that it may not use. */
 export function dropPrivilegedSegments({ state }: Core, cpl: number): void {
   for (const segment of DATA_SEGMENTS) {
-    const { conforming, dpl } = state.segments[segment];
+    const { conforming, dpl } = state.segment(segment);
     if (!conforming && dpl < cpl) state.setSegment(segment, 0, Descriptor.NULL);
   }
 }

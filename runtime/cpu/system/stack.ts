@@ -21,7 +21,7 @@ export class SystemStack {
   static current(core: Core): SystemStack {
     const { state } = core;
     const esp = state.registers[Reg.ESP];
-    return new SystemStack(core, state.selector(Seg.SS), state.segments[Seg.SS], esp, state.cpl);
+    return new SystemStack(core, state.selector(Seg.SS), state.segment(Seg.SS), esp, state.cpl);
   }
 
   move(distance: number): void {

@@ -22,7 +22,7 @@ export function readDescriptorAt(core: Core, address: number): Descriptor {
 
 /** Undefined for a null selector, and for one past the end of its table. */
 export function findDescriptor(core: Core, selector: number): Descriptor | undefined {
-  const { base, limit } = selector & LOCAL_TABLE ? core.state.segments[Seg.LDTR] : core.state.gdtr;
+  const { base, limit } = selector & LOCAL_TABLE ? core.state.segment(Seg.LDTR) : core.state.gdtr;
   const offset = selector & 0xffff & -DESCRIPTOR_BYTES;
   if (isNull(selector) || offset + DESCRIPTOR_BYTES - 1 > limit) return undefined;
   return readDescriptorAt(core, base + offset);

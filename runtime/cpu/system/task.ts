@@ -67,7 +67,7 @@ function readTask({ memory }: Core, tss: Descriptor): TaskState {
 }
 
 function saveTask({ state, memory }: Core, eip: number, eflags: number): void {
-  const tss = state.segments[Seg.TR];
+  const tss = state.segment(Seg.TR);
   const { base, wordSize } = tss;
   const layout = TSS_LAYOUTS[wordSize];
   memory.write(base + layout.eip, wordSize, eip);
@@ -90,7 +90,7 @@ function loadSegments(core: Core, { selectors, ldt, eip }: TaskState): void {
     state.setSegment(segment, selector, descriptor);
   });
   state.setSegment(Seg.LDTR, ldt, Descriptor.NULL);
-  core.enterCode(cs, state.segments[Seg.CS], eip, virtual8086 ? USER_RING : rplOf(cs));
+  core.enterCode(cs, state.segment(Seg.CS), eip, virtual8086 ? USER_RING : rplOf(cs));
 
   loadLdt(core, ldt, Vector.TS);
   if (virtual8086) return;
@@ -119,7 +119,7 @@ export function switchTask(core: Core, request: TaskSwitch): void {
   if (tss.limit < TSS_LAYOUTS[tss.wordSize].minimumLimit) refuse(core, Vector.TS, selector);
   const next = readTask(core, tss);
 
-  const old = state.segments[Seg.TR];
+  const old = state.segment(Seg.TR);
   saveTask(core, request.eip, how === "return" ? request.eflags & ~Flag.NT : request.eflags);
   if (how === "call") core.memory.write(tss.base + TSS_LINK, 2, state.selector(Seg.TR));
   else if (old.present) markBusy(core, readDescriptorAt(core, old.address), false);
@@ -137,7 +137,7 @@ export function switchTask(core: Core, request: TaskSwitch): void {
     stack.push(tss.wordSize, errorCode);
     stack.commit();
   }
-  checkEntryPoint(core, state.segments[Seg.CS], next.eip);
+  checkEntryPoint(core, state.segment(Seg.CS), next.eip);
   if (next.debugTrap) debug.pending |= Dr6.BT;
   state.requestAttention();
 }

@@ -19,7 +19,7 @@ const TSS_PORT_MAP = 0x66;
 
 /** The empty stack of a more privileged ring. */
 export function innerStack(core: Core, cpl: number): SystemStack {
-  const { base, limit, wordSize } = core.state.segments[Seg.TR];
+  const { base, limit, wordSize } = core.state.segment(Seg.TR);
   const at = wordSize * (1 + 2 * cpl);
   if (at + wordSize + 1 > limit) refuse(core, Vector.TS, core.state.selector(Seg.TR));
   const pointer = core.memory.read(base + at, wordSize);
@@ -32,7 +32,7 @@ export function innerStack(core: Core, cpl: number): SystemStack {
 export function checkPortAccess(core: Core, port: number, size: number): void {
   const { state, memory } = core;
   if (state.cpl <= state.iopl && !state.hasFlag(Flag.VM)) return;
-  const { base, limit, wordSize } = state.segments[Seg.TR];
+  const { base, limit, wordSize } = state.segment(Seg.TR);
   if (wordSize !== 4 || limit < TSS_LAYOUTS[4].minimumLimit) core.raise(Vector.GP);
   const at = memory.read(base + TSS_PORT_MAP, 2) + (port >> 3);
   if (at + 1 > limit || memory.read(base + at, 2) >> (port & 7) & (1 << size) - 1) {

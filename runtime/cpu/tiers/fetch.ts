@@ -36,7 +36,7 @@ export function dependOn(
 }
 
 function linearOf({ state }: Core, eip: number): number {
-  return (state.segments[Seg.CS].base + eip) >>> 0;
+  return (state.segment(Seg.CS).base + eip) >>> 0;
 }
 
 /** The page at `eip`, or undefined if each fetch from it has to be looked at. */
@@ -45,7 +45,7 @@ function codePageAt(core: Core, eip: number): CodePage | undefined {
   const linear = linearOf(core, eip);
   const known = code.pageWithMap(tlb.entryMap(linear, state.isUser));
   if (known) return known;
-  const { limit } = state.segments[Seg.CS];
+  const { limit } = state.segment(Seg.CS);
   const crossesLimit = limit !== 0xffffffff && eip - (linear & PAGE_MASK) + PAGE_MASK > limit;
   if (crossesLimit || core.debug.watchesPage(linear, true)) return undefined;
   const mapping = memory.map(linear, "execute", state.isUser);
@@ -66,7 +66,7 @@ function fetchSlowly(core: Core): Instruction {
   const bytes = new Uint8Array(MAX_INSTRUCTION_LENGTH);
   for (let length = 1;; length++) {
     const eip = (state.eip + length - 1) >>> 0;
-    if (eip > state.segments[Seg.CS].limit) core.raise(Vector.GP);
+    if (eip > state.segment(Seg.CS).limit) core.raise(Vector.GP);
     const linear = linearOf(core, eip);
     const physical = core.memory.map(linear, "execute", state.isUser).page + (linear & PAGE_MASK);
     bytes[length - 1] = core.vm.bus.read(physical, 1);

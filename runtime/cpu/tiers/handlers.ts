@@ -64,7 +64,7 @@ class ColdTier implements Tier {
     const { opcode } = this.example;
     if (opcode.flow === "system") this.f.store("i32", State.nextEip, this.#m.nextEip);
     opcode.emit(this.#m);
-    this.retire();
+    this.retire(!opcode.flow);
   }
 
   field(name: Field): I32 {
@@ -105,7 +105,7 @@ class ColdTier implements Tier {
     emit((body) => body);
   }
 
-  retire(): void {
+  retire(continuesBlock = false): void {
     const { f } = this;
     const { flow } = this.example.opcode;
     const { flags, transfer, nextEip } = this.#m;
@@ -114,7 +114,7 @@ class ColdTier implements Tier {
     f.store("i32", State.eip, flow === "system" ? peek("i32", State.nextEip) : next);
     const fuel = f.let(this.fuel.sub(1));
     f.store("i32", State.fuel, fuel);
-    if (!flow) {
+    if (continuesBlock) {
       const following = this.record.add(RECORD_BYTES);
       f.if(fuel, () => f.tailCall(handlers, peek("i32", following), following));
     }
