@@ -98,7 +98,7 @@ export function product(a: Float, b: Float): Float {
 
 /** A finite value or zero over a finite value. The last bit is set if anything was left over. */
 export function quotient(a: Float, b: Float): Float {
-  const shift = WORKING_BITS + bitLength(b.significand);
+  const shift = Math.max(WORKING_BITS + bitLength(b.significand) - bitLength(a.significand), 0);
   const dividend = a.significand << BigInt(shift);
   const whole = dividend / b.significand;
   const significand = whole * b.significand === dividend ? whole : whole | 1n;

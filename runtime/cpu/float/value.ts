@@ -60,10 +60,13 @@ export function isNumber(value: Float): boolean {
 }
 
 export function bitLength(positive: bigint): number {
-  let length = 0;
-  for (; positive > 0xffff_ffff_ffff_ffffn; positive >>= 64n) length += 64;
+  // An exact sum of distant values has thousands of bits.
+  if (positive > 0xffff_ffff_ffff_ffffn) {
+    const shift = positive >> 8192n ? 8192 : positive >> 512n ? 512 : 64;
+    return shift + bitLength(positive >> BigInt(shift));
+  }
   const high = Number(positive >> 32n);
-  return length + (high ? 64 - Math.clz32(high) : 32 - Math.clz32(Number(positive)));
+  return high ? 64 - Math.clz32(high) : 32 - Math.clz32(Number(positive));
 }
 
 /** The power of two of a finite value's leading bit. */
