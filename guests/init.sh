@@ -40,8 +40,13 @@ load_drivers virtio
 trap 'shut_down poweroff' USR1 USR2
 trap 'shut_down reboot' TERM
 cd
+
+# With `&` the shell and all that it runs would ignore Ctrl-C. Here the second setsid finds that it
+# leads a session already, and so forks.
+setsid setsid /usr/bin/sh -c 'while true; do setsid cttyhack /usr/bin/sh; done'
+
+# `wait` collects orphans, and unlike a command in the foreground it gives way to a trap.
 while true; do
-  # A trap can cut `wait` short, but not a command in the foreground.
-  setsid cttyhack /usr/bin/sh <>/dev/console &
-  wait $!
+  sleep 1000d &
+  wait
 done

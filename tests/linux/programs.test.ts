@@ -3,6 +3,8 @@ import { linuxGuest, Vm } from "../../mod.ts";
 import { runTool, testWith } from "../support/tools.ts";
 import { APT, boot, PATIENCE } from "./shell.ts";
 
+const CTRL_C = "\x03";
+
 /** Between them: integers, the x87, the C library's SSE2 string code, page faults, fork and exec. */
 const WORKLOADS = [
   "seq 200000 | sort -r",
@@ -33,6 +35,11 @@ testWith(
       assert.doesNotMatch(onHost, / 0$/, `${workload} printed nothing`);
       assert.equal(await shell(command), onHost, workload);
     }
+
+    vm.console.write("sh -c 'echo as''leep; exec sleep 1000'\n");
+    await vm.console.expect("asleep", PATIENCE);
+    vm.console.write(CTRL_C);
+    await vm.console.expect("guest# ", PATIENCE);
 
     vm.console.write("reboot\n");
     assert.equal((await vm.wait(PATIENCE)).reason, "reboot");
