@@ -1,10 +1,12 @@
 /** A file tree in memory, and its form as the cpio archive that Linux unpacks at boot. */
 
+import { alignUp, PAGE_SIZE } from "../runtime/size.ts";
+
 const DIRECTORY = 0o040000;
 const REGULAR_FILE = 0o100000;
 const SYMBOLIC_LINK = 0o120000;
 const PERMISSION_BITS = 0o7777;
-const PAGE_SIZE = 4096;
+const RECORD_ALIGNMENT = 4;
 
 const encoder = new TextEncoder();
 
@@ -36,7 +38,7 @@ export class Archive {
   /** The guest memory that the unpacked files take, in bytes. */
   get unpackedSize(): number {
     return this.#entries.values().reduce(
-      (total, { content }) => total + content.length + padding(content.length, PAGE_SIZE),
+      (total, { content }) => total + alignUp(content.length, PAGE_SIZE),
       0,
     );
   }
@@ -77,9 +79,7 @@ function record(path: string, { mode, content }: Entry): Uint8Array[] {
   };
   const digits = Object.values(fields).map((value) => value.toString(16).padStart(8, "0"));
   const header = encoder.encode(`070701${digits.join("")}${path}\0`);
-  return [header, content].flatMap((part) => [part, new Uint8Array(padding(part.length, 4))]);
-}
-
-function padding(length: number, alignment: number): number {
-  return (alignment - length % alignment) % alignment;
+  return [header, content].flatMap((
+    part,
+  ) => [part, new Uint8Array(alignUp(part.length, RECORD_ALIGNMENT) - part.length)]);
 }

@@ -2,6 +2,7 @@
 
 import { join } from "node:path";
 import { InputError } from "../runtime/errors.ts";
+import { alignUp, MIB } from "../runtime/size.ts";
 import { Apt, MissingToolError } from "./apt.ts";
 import { cached, type CacheOptions, defaultCache, writeDurably } from "./cache.ts";
 import { baseLayer, packageLayer, RECIPE, SHELL_PACKAGE } from "./root.ts";
@@ -41,7 +42,6 @@ const KERNEL_FILE = "vmlinuz";
 const INITRD_FILE = "initrd.cpio";
 const MEMORY_FILE = "memory";
 
-const MIB = 2 ** 20;
 const BASE_MEMORY = 256 * MIB;
 const MEMORY_STEP = 64 * MIB;
 /** At boot RAM holds the archive, and the unpacked files may fill only half of the rest. */
@@ -107,16 +107,8 @@ async function guestFolder(kernel: string, packages: string[], build: Build): Pr
     build.progress(`building ${name} (${[`Linux ${kernel}`, ...packages].join(", ")}), once only`);
     try {
       const apt = await Apt.open({ ...build, sources, folder: scratch });
-      if (packages.length === 0) return await buildBase(output, apt, kernel);
-      // Packages come first, so that a misspelt name is found before the kernel is fetched.
-      const needed = await apt.withDependencies([SHELL_PACKAGE, ...packages]);
-      const layer = await packageLayer(await apt.unpack(needed));
-      const base = await guestFolder(kernel, [], build);
-      const extra = Math.ceil(layer.unpackedSize * MEMORY_PER_PACKAGE_BYTE / MEMORY_STEP) *
-        MEMORY_STEP;
-      // Linux unpacks archives that follow one another, the later over the earlier.
-      const initrd = [await Deno.readFile(join(base, INITRD_FILE)), ...layer.toCpio()];
-      await writeGuest(output, join(base, KERNEL_FILE), initrd, BASE_MEMORY + extra);
+      if (packages.length === 0) await buildBase(output, apt, kernel);
+      else await buildWithPackages(output, apt, packages, () => guestFolder(kernel, [], build));
     } catch (error) {
       if (!(error instanceof MissingToolError)) throw error;
       throw new InputError(
@@ -135,6 +127,22 @@ async function buildBase(output: string, apt: Apt, flavour: string): Promise<voi
   const kernel = folders.get(image)!;
   const layer = await baseLayer(kernel, release, folders.get("busybox-static")!);
   await writeGuest(output, join(kernel, `boot/vmlinuz-${release}`), layer.toCpio(), BASE_MEMORY);
+}
+
+async function buildWithPackages(
+  output: string,
+  apt: Apt,
+  packages: string[],
+  baseFolder: () => Promise<string>,
+): Promise<void> {
+  // Packages come first, so that a misspelt name is found before the kernel is fetched.
+  const needed = await apt.withDependencies([SHELL_PACKAGE, ...packages]);
+  const layer = await packageLayer(await apt.unpack(needed));
+  const base = await baseFolder();
+  // Linux unpacks archives that follow one another, the later over the earlier.
+  const initrd = [await Deno.readFile(join(base, INITRD_FILE)), ...layer.toCpio()];
+  const memory = alignUp(BASE_MEMORY + layer.unpackedSize * MEMORY_PER_PACKAGE_BYTE, MEMORY_STEP);
+  await writeGuest(output, join(base, KERNEL_FILE), initrd, memory);
 }
 
 async function writeGuest(

@@ -21,8 +21,11 @@ const FILES = {
 
 const LEFT_OUT = /^(DEBIAN|usr\/share\/(doc|info|lintian|locale|man))$/;
 
-/** Changes whenever a guest built from the same packages would. */
-export const RECIPE: string = JSON.stringify([init, GUEST_MODULES, FOLDERS, FILES]);
+/** Raise this when the code here builds something new, so that cached guests are built again. */
+const REVISION = 1;
+
+/** What decides a guest's content, apart from its packages. */
+export const RECIPE: string = JSON.stringify([REVISION, init, GUEST_MODULES, FOLDERS, FILES]);
 
 /**
  * The shell of busybox-static runs its own applets ahead of any program on the PATH, so a guest
