@@ -4,7 +4,6 @@ import { clearImmediate, setImmediate } from "node:timers";
 
 /** In milliseconds: host timers wait at least one, and then ring this much too late. */
 const TIMER_LATENESS = 1.25;
-const LONGEST_BLOCK = 1;
 const neverNotified = new Int32Array(new SharedArrayBuffer(4));
 
 export class AlarmClock {
@@ -26,17 +25,16 @@ export class AlarmClock {
     this.#immediate = setImmediate(this.#ring);
   }
 
-  /** Rings after `delay` milliseconds, or a little sooner. */
+  /** Rings after `delay` milliseconds, or up to one later: to ring twice would double the cost. */
   after(delay: number): void {
     if (this.#immediate !== undefined) return;
     this.cancel();
-    const wholeDelay = Math.floor(delay - TIMER_LATENESS);
-    if (wholeDelay >= 1) {
-      this.#timeout = setTimeout(this.#ring, wholeDelay);
+    if (delay > TIMER_LATENESS) {
+      this.#timeout = setTimeout(this.#ring, Math.ceil(delay - TIMER_LATENESS));
       return;
     }
     // Too short for a timer. Blocking costs no CPU time, and takes no longer than a slice would.
-    if (delay > 0) Atomics.wait(neverNotified, 0, 0, Math.min(delay, LONGEST_BLOCK));
+    if (delay > 0) Atomics.wait(neverNotified, 0, 0, delay);
     this.soon();
   }
 

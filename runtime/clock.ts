@@ -1,9 +1,17 @@
-/** Guest time: the host's, less the time spent paused. */
+/**
+ * Guest time: the host's, less the time spent paused.
+ *
+ * A sleeping guest's time waits at its next timer until the host wakes it, and the lag is made up by
+ * cutting its next sleeps short. So the host may oversleep, and the guest still misses no tick.
+ */
 
 import { guarded } from "./events.ts";
 import type { Clock, Timer } from "./machine.ts";
 
 export const NS_PER_MS = 1e6;
+
+/** Beyond this, replaying every tick is not worth it, and the guest's time leaps. */
+const LONGEST_LAG = 250 * NS_PER_MS;
 
 interface Alarm {
   deadline: number;
@@ -25,6 +33,9 @@ export class GuestClock implements Clock {
   /** Guest time when the clock last started or stopped, and the host's when it last started. */
   #banked = 0;
   #startedAt = 0;
+  #lag = 0;
+  /** While the guest sleeps, the time that it may not pass. */
+  #ceiling = Infinity;
   #nextDeadline = Infinity;
 
   constructor(owner: ClockOwner) {
@@ -37,8 +48,7 @@ export class GuestClock implements Clock {
   }
 
   now(): number {
-    if (!this.#ticking) return this.#banked;
-    return this.#banked + Math.floor((performance.now() - this.#startedAt) * NS_PER_MS);
+    return this.#ticking ? Math.min(this.#hostTime() - this.#lag, this.#ceiling) : this.#banked;
   }
 
   wallTime(): number {
@@ -61,6 +71,30 @@ export class GuestClock implements Clock {
   stop(): void {
     this.#banked = this.now();
     this.#ticking = false;
+    this.catchUp();
+  }
+
+  /** The guest waits for its next timer. Returns how long that takes the host: 0 if it lags. */
+  sleep(): number {
+    const deadline = Math.ceil(this.#nextDeadline);
+    const delay = Math.max(0, deadline - this.now());
+    const skipped = Math.min(delay, this.#lag);
+    this.#lag -= skipped;
+    if (delay > skipped) this.#ceiling = deadline;
+    return delay - skipped;
+  }
+
+  /** Ends a sleep. Whatever the host overslept becomes lag. */
+  wake(): void {
+    if (this.#ceiling === Infinity) return;
+    this.#lag = Math.min(Math.max(0, this.#hostTime() - this.#ceiling), LONGEST_LAG);
+    this.#ceiling = Infinity;
+  }
+
+  /** Leaps to the host's time, so that what comes from outside does not reach the guest early. */
+  catchUp(): void {
+    this.#lag = 0;
+    this.#ceiling = Infinity;
   }
 
   /** Fires the timers due by `now`, earliest first. Each fires once, so none can starve the guest. */
@@ -77,6 +111,10 @@ export class GuestClock implements Clock {
     for (const { deadline } of this.#armed) {
       this.#nextDeadline = Math.min(this.#nextDeadline, deadline);
     }
+  }
+
+  #hostTime(): number {
+    return this.#banked + Math.floor((performance.now() - this.#startedAt) * NS_PER_MS);
   }
 
   #arm(alarm: Alarm, deadline: number): void {

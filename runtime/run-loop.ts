@@ -7,7 +7,7 @@ import { hex } from "./format.ts";
 import type { Machine } from "./machine.ts";
 
 /** How long the guest keeps the thread. */
-const SLICE_NS = NS_PER_MS;
+const SLICE_MS = 1;
 /** A burst is the instructions between two looks at the clock. */
 const LONGEST_BURST = 50_000;
 const SHORTEST_BURST = 1_000;
@@ -17,6 +17,12 @@ const NS_PER_INSTRUCTION = 4;
 const EXIT_COST = 250;
 /** A sleeping guest looks around this often, in case something changed without waking it. */
 const LONGEST_SLEEP_MS = 100;
+/**
+ * Waking costs the host far more than a tick costs the guest. So a guest that has been left alone
+ * for a while dozes: it sleeps at least this long, and takes the ticks of that time in one go.
+ */
+const DOZE_MS = 20;
+const DOZE_AFTER_NS = 100 * NS_PER_MS;
 /** A step gives up after this many exits in a row that retire nothing. */
 const STALL_LIMIT = 10_000;
 
@@ -44,6 +50,8 @@ export class RunLoop {
   #unsettled = false;
   #burstCut = false;
   #stalls = 0;
+  /** When something last came from outside, in guest time. */
+  #disturbedAt = 0;
   /** The count of retired instructions at which to pause. */
   #target = Infinity;
   /** While a script does the CPU's job, devices serve it even though the guest is paused. */
@@ -92,9 +100,9 @@ export class RunLoop {
   /** Takes effect at once; the owner hears once the current instruction is complete. */
   halt(state: "paused" | "stopped"): void {
     if (this.#state === "stopped" || this.#state === state) return;
+    this.clock.stop();
     this.attend();
     this.#state = state;
-    this.clock.stop();
     this.#alarm.cancel();
     if (state === "stopped") this.#inputs.length = 0;
     this.#scheduleInputs();
@@ -129,7 +137,10 @@ export class RunLoop {
     if (this.#state !== "running") return;
     this.#burstCut = true;
     if (this.#inGuest) this.#vm.cpu.requestYield();
-    else if (!this.#inTurn) this.#alarm.soon();
+    if (this.#inTurn) return;
+    this.clock.catchUp();
+    this.#disturbedAt = this.clock.now();
+    this.#alarm.soon();
   }
 
   /** Like `attend`, but lets a guest that is running run on. */
@@ -165,19 +176,22 @@ export class RunLoop {
 
   /** Returns how many milliseconds the guest can sleep afterwards. */
   #slice(): number {
-    let now = this.clock.now();
-    const end = now + SLICE_NS;
+    const { clock } = this;
+    const end = performance.now() + SLICE_MS;
+    clock.wake();
     do {
+      const now = clock.now();
       this.#runInputs();
-      this.clock.fireDue(now);
+      clock.fireDue(now);
       if (this.#state !== "running") break;
-      const idle = this.#burst(burstBefore(this.clock.nextDeadline - now));
+      const idle = this.#burst(burstBefore(clock.nextDeadline - now));
       if (idle && this.#vm.hasListeners("idle")) this.#vm.emit("idle", { eip: this.#vm.regs.eip });
-      now = this.clock.now();
-      if (idle && !this.#burstCut) {
-        return Math.min((this.clock.nextDeadline - now) / NS_PER_MS, LONGEST_SLEEP_MS);
+      const delay = idle && !this.#burstCut && this.#inputs.length === 0 ? clock.sleep() : 0;
+      if (delay > 0) {
+        const shortest = now - this.#disturbedAt > DOZE_AFTER_NS ? DOZE_MS : 0;
+        return Math.max(shortest, Math.min(delay / NS_PER_MS, LONGEST_SLEEP_MS));
       }
-    } while (now < end && this.#state === "running");
+    } while (this.#state === "running" && performance.now() < end);
     return 0;
   }
 

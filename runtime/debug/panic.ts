@@ -24,7 +24,7 @@ const USER_RING = 3;
 const GRACE_LOOKS = 200;
 const GRACE_LOOK_NS = NS_PER_MS;
 /** How often to look whether the kernel spins, and how long to hold off after a vain search. */
-const SPIN_LOOK_NS = 100 * NS_PER_MS;
+const SPIN_LOOK_NS = 250 * NS_PER_MS;
 const SEARCH_PAUSE_NS = 2000 * NS_PER_MS;
 
 /** With `searchMemory`, it also finds a panic that reached no console. */
