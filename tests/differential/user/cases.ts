@@ -6,7 +6,7 @@ import { ESCAPE, type Form, Prefix } from "./forms.ts";
 import { farTarget, type Hazard, makeInput, type Subject } from "./inputs.ts";
 import { excuseInstruction } from "./leeway.ts";
 import { Random } from "./random.ts";
-import type { Case, Group } from "./state.ts";
+import { type Case, CS, type Group } from "./state.ts";
 import {
   BASED_CODE,
   BASED_DATA,
@@ -52,7 +52,9 @@ function makeSubject(random: Random, form: Form, round: number): Subject {
   const prefixes = plain ? [] : choosePrefixes(random, form, preferMemory);
   const { bytes, instruction } = encode(random, form, { bits: cs.bits, prefixes, preferMemory });
   const misplacedLock = prefixes.includes(Prefix.lock) && !(form.canLock && preferMemory);
-  const place = placeCode(random, cs, bytes.length, !plain && !misplacedLock);
+  // How much of an invalid instruction is fetched is up to the processor.
+  const isInvalid = misplacedLock || form.mnemonic.startsWith("ud");
+  const place = placeCode(random, cs, bytes.length, !plain && !isInvalid);
   const end = Math.min(CODE_END, cs.limit + 1);
   const based = cs !== FLAT_CODE || instruction.memory[0]?.addressBits === 16 ||
     !plain && random.chance(0.2);
@@ -74,7 +76,10 @@ function makeSubject(random: Random, form: Form, round: number): Subject {
     return makeSubject(random, form, round);
   }
   const code = { place, bits: cs.bits, bytes: bytes.slice(0, CODE_END - place) };
-  const doomed = misplacedLock || place + bytes.length > end;
+  const outOfReach = cs === FLAT_CODE &&
+    final.memory.some(({ segment, addressBits }) => segment === CS && addressBits === 16);
+  const badTarget = (final.branchTarget ?? 0) > cs.limit || !plain && form.name.includes("_ptr");
+  const doomed = isInvalid || outOfReach || badTarget || place + bytes.length > end;
   return { form, instruction: final, code, cs, based, doomed };
 }
 
@@ -86,14 +91,14 @@ function choosePrefixes(random: Random, form: Form, preferMemory: boolean): numb
   maybe(0.3, Prefix.addressSize);
   maybe(0.3, random.pick(Prefix.segments));
   maybe(0.05, random.pick(Prefix.segments));
-  // On AMD a locked move to or from CR0 means CR8.
-  if (!form.name.includes("_cr")) maybe(form.canLock && preferMemory ? 0.4 : 0.05, Prefix.lock);
+  // AMD allows a lock on verw, and takes a locked move of CR0 to mean CR8.
+  if (!/_cr|^Verw/.test(form.name)) maybe(form.canLock && preferMemory ? 0.4 : 0.05, Prefix.lock);
   if (form.shunsPrefixes) return prefixes;
   if (!form.operandBits) maybe(0.08, Prefix.operandSize);
-  // Later processors give meanings to rep before many two-byte opcodes.
   if (/^(movs|cmps|stos|lods|scas|ins|outs)[bwd]$/.test(form.mnemonic)) {
     maybe(0.75, random.pick([Prefix.rep, Prefix.repne]));
-  } else if (form.starts[0].opcode[0] !== ESCAPE) {
+  } else if (form.starts[0].opcode[0] !== ESCAPE && !/^loopn?e$/.test(form.mnemonic)) {
+    // Later processors give it meanings before two-byte opcodes, and AMD's before loope.
     maybe(0.06, random.pick([Prefix.rep, Prefix.repne]));
   }
   return prefixes;

@@ -22,7 +22,7 @@ import {
 import { ARENA, BACKGROUND } from "./world.ts";
 
 const CASES_PER_BATCH = 4000;
-const FAILURES_SHOWN = 250;
+const FAILURES_SHOWN = 25;
 
 /** What a group's cases did, for a test to check that they did enough. */
 export interface Tally {
@@ -170,7 +170,9 @@ function differences(host: Outcome, ours: Outcome): string[] {
 function report(name: string, { code, input }: Case, host: Outcome, problem: string[]): string {
   const line = (fields: Fields) => fields.map((field) => field.join("=")).join(" ");
   const text = listing(code.bytes, code.bits, (input.segments[1].base ? 0 : ARENA) + code.place);
-  const usesFloat = text.some((instruction) => / f|mm|mxcsr|wait/.test(instruction.slice(24)));
+  const usesFloat = text.some((instruction) =>
+    / f[a-z2]{2}|mm|mxcsr|wait/.test(instruction.slice(24))
+  );
   return [
     `DIFF_SEED=${seed} DIFF_ONLY='^${name}$' (${code.bits}-bit code)`,
     ...text,

@@ -20,6 +20,11 @@ const FEATURES = new Set([
   ...["FPU", "FPU287", "FPU387", "MMX", "SSE", "SSE2"],
 ]);
 
+/** Families of mnemonics. */
+export const TRANSCENDENTAL = /^(fsin|fcos|fsincos|fptan|fpatan|f2xm1|fyl2x|fyl2xp1)$/;
+export const ESTIMATE = /^(rcp|rsqrt)[ps]s$/;
+export const SHIFT = /^(sh[lr]d?|sa[lr]|r[co][lr])$/;
+
 export interface Form {
   /** iced's name for it in 32-bit code, such as `Add_rm32_r32`. */
   readonly name: string;

@@ -2,7 +2,7 @@
 
 import assert from "node:assert/strict";
 import { Vm, x86Cpu } from "../../../mod.ts";
-import type { Trap } from "../../../runtime/roles.ts";
+import type { CpuExit, Trap } from "../../../runtime/roles.ts";
 import type { Tier } from "../settings.ts";
 import {
   type Case,
@@ -59,8 +59,10 @@ const EFER_NXE = 0x800;
 
 const RESTORE_FX = STUBS;
 const SAVE_FX = STUBS + 0x10;
-/** Far more than any case needs: the hot tier runs only when its budget is ample. */
-const BUDGET = 1_000_000;
+/** The hot tier runs only while it has some thousands of instructions to spend. */
+const BUDGET = 20_011;
+/** Far more than any case needs. */
+const RUN_LIMIT = 1000;
 
 /** How a case was run. */
 export interface Run {
@@ -151,9 +153,12 @@ export class Guest implements AsyncDisposable {
 
   #runToTrap(): Trap {
     const { cpu } = this.#vm;
-    const limit = cpu.retired() + BUDGET;
-    let exit = cpu.run(BUDGET);
-    while (exit.reason === "yield" && cpu.retired() < limit) exit = cpu.run(BUDGET);
+    let exit: CpuExit = { reason: "yield" };
+    for (let runs = 0; exit.reason === "yield" && runs < RUN_LIMIT; runs++) {
+      const limit = cpu.retired() + BUDGET;
+      exit = cpu.run(BUDGET);
+      assert(cpu.retired() <= limit, "the CPU went over its budget");
+    }
     assert(exit.reason === "trap", `the case ended with ${exit.reason}, not with a trap`);
     const { trap } = exit;
     // Linux lets a program through these two gates, and refuses the rest as our empty IDT does.

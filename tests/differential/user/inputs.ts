@@ -1,7 +1,7 @@
 /** The state that one instruction starts from: its operands aimed at the arena and filled. */
 
 import type { Instruction, MemoryOperand } from "./disassembly.ts";
-import type { Form } from "./forms.ts";
+import { type Form, TRANSCENDENTAL } from "./forms.ts";
 import { Random } from "./random.ts";
 import {
   type Code,
@@ -13,10 +13,12 @@ import {
   ESP,
   Flag,
   Fx,
+  INEXACT,
   type Input,
   SEGMENTS,
   SS,
   STATUS_FLAGS,
+  TINY,
   toBytes,
   USER_FLAGS,
 } from "./state.ts";
@@ -32,7 +34,7 @@ export interface Subject {
   readonly cs: Segment;
   /** Whether its data segments should start at the arena, and not at 0. */
   readonly based: boolean;
-  /** Whether it faults whatever its input. */
+  /** Whether it may fault whatever its input. */
   readonly doomed: boolean;
 }
 
@@ -50,6 +52,8 @@ export interface Operands {
 
 const UNFIT_SEGMENTS = [world.NULL_SEGMENT, world.READ_ONLY_DATA, world.CODE_16];
 const STRING_BYTES = 48;
+/** The data types that are accessed one part after another. */
+export const IN_PARTS = /^(SegPtr|Bound|Fpu|Fxsave|Float80|Bcd)/;
 const SELECTOR_IN_WIDE_SLOT = /^((Push|Pop)d_.S|Call_(ptr|m)1632|Retfd.*)$/;
 
 /** A place in the code pages that holds an int3, or now and then one that cannot be executed. */
@@ -164,6 +168,16 @@ class InputBuilder {
     // Outside a small range the results of these two are undefined.
     if (mnemonic === "f2xm1") setTop(this.#random.pick([-70, -4]), 0);
     if (mnemonic === "fyl2xp1") setTop(this.#random.pick([-70, -5]), -2);
+    // Whether a transcendental result is inexact or tiny depends on the algorithm.
+    if (TRANSCENDENTAL.test(mnemonic) && this.#hazard !== "mode") {
+      image[Fx.control] |= INEXACT | TINY;
+    }
+    // Whether a byte that its mask leaves out can fault is implementation-dependent.
+    if (mnemonic.startsWith("maskmov") && this.#hazard !== "none") {
+      for (let start = Fx.st; start < Fx.size; start += 16) {
+        image.fill(0xa5, start, start + (start < Fx.xmm ? 8 : 16));
+      }
+    }
     return image;
   }
 
@@ -210,15 +224,24 @@ class InputBuilder {
     return offsetIn(this.#subject.cs, jumpTarget(this.#random, this.#hazard !== "segment"));
   }
 
+  /** The places where an access starts to fault. */
+  #edges(segment: Segment): number[] {
+    const { memory, dataType } = this.#instruction;
+    // The read-only page holds noise, which as a selector would be a second reason to fault.
+    const edges = this.#readsSelector() ? [] : [world.READ_ONLY_START, world.HOLE_START];
+    edges.push(world.ARENA_SIZE);
+    if (segment.limit < world.ARENA_SIZE) edges.push(placeOf(segment, segment.limit + 1));
+    // Whether the later parts of an operand wrap around at 64 KiB is up to the processor.
+    const mayWrap = memory[0]?.addressBits === 16 && IN_PARTS.test(dataType);
+    return edges.filter((edge) => !mayWrap || edge < world.ARENA_SIZE);
+  }
+
   #place(segment: Segment, size: number, atRisk: boolean): number {
     const random = this.#random;
     // Processors differ on whether they touch the unused end of an fxsave image.
     const straddle = random.between(0, Math.min(Math.max(size, 2), Fx.size - 16));
-    if (atRisk) {
-      // The read-only page holds noise, which as a selector would be a second reason to fault.
-      const edges = this.#readsSelector() ? [] : [world.READ_ONLY_START, world.HOLE_START];
-      edges.push(world.ARENA_SIZE);
-      if (segment.limit < world.ARENA_SIZE) edges.push(placeOf(segment, segment.limit + 1));
+    const edges = atRisk ? this.#edges(segment) : [];
+    if (edges.length) {
       const place = random.pick(edges) - straddle;
       return size >= 16 && random.chance(0.5) ? place & ~15 : place;
     }

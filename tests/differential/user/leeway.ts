@@ -4,7 +4,8 @@
  */
 
 import { Condition, CONDITION_SHIFT, type Instruction } from "./disassembly.ts";
-import type { Operands, Subject } from "./inputs.ts";
+import { ESTIMATE, SHIFT, TRANSCENDENTAL } from "./forms.ts";
+import { IN_PARTS, type Operands, type Subject } from "./inputs.ts";
 import {
   CS,
   EAX,
@@ -14,12 +15,14 @@ import {
   Flag,
   fromBytes,
   Fx,
+  INEXACT,
   type Input,
   type Outcome,
   STATUS_FLAGS,
+  TINY,
   Vector,
 } from "./state.ts";
-import { ARENA, HOLE_START, PAGE, READ_ONLY_START } from "./world.ts";
+import { ARENA, PAGE, PAGES } from "./world.ts";
 
 interface Pair {
   readonly host: Outcome;
@@ -32,10 +35,6 @@ interface Trial extends Subject, Pair {
 }
 
 const PAGE_PRESENT = 1;
-
-export const TRANSCENDENTAL = /^(fsin|fcos|fsincos|fptan|fpatan|f2xm1|fyl2x|fyl2xp1)$/;
-export const ESTIMATE = /^(rcp|rsqrt)[ps]s$/;
-export const SHIFT = /^(sh[lr]d?|sa[lr]|r[co][lr])$/;
 
 /** These describe the machine they run on. The system tests check our answers. */
 const MACHINE_REGISTERS: Record<string, number[]> = {
@@ -161,15 +160,24 @@ function excuseResults(trial: Trial): void {
 function excuseFault(trial: Trial): void {
   const { instruction, host, ours, input, operands } = trial;
   const { form, mnemonic, dataSize, dataType, repeats } = instruction;
-  const inParts = dataSize > 8 || /^(SegPtr|Bound)/.test(dataType) ||
+  const inParts = dataSize > 8 || IN_PARTS.test(dataType) ||
     /^(Pusha|Popa|Enter|Call_ptr|Retf|Iret|Maskmov)/.test(form);
   if (inParts) {
     // The order of the parts is up to the processor: which are stored, and which faults first.
     ours.memory = host.memory;
-    const pages = new Set([host, ours].map(({ address }) => address - ARENA & -PAGE));
-    const twoBadPages = pages.has(READ_ONLY_START) && pages.has(HOLE_START);
-    if (twoBadPages) ours.errorCode ^= PAGE_PRESENT;
-    if (twoBadPages || pages.size === 1) ours.address = host.address;
+    const [start] = operands.memory;
+    const eitherPage = PAGES[start >>> 12] !== "w" && host.vector === Vector.PF &&
+      [host, ours].every(({ address }) => (address - ARENA - start) >>> 0 < dataSize);
+    if (eitherPage) ours.errorCode = ours.errorCode & ~PAGE_PRESENT | host.errorCode & PAGE_PRESENT;
+    if (eitherPage || (host.address ^ ours.address) >>> 0 < PAGE) ours.address = host.address;
+  }
+  // Given a selector of another ring, AMD reads the outer stack before it refuses the selector.
+  const refused = ours.vector === Vector.GP && ours.errorCode !== 0;
+  if (
+    /^(retf|iret)/.test(mnemonic) && refused &&
+    (host.vector === Vector.PF || host.vector === Vector.SS)
+  ) {
+    Object.assign(ours, { vector: host.vector, errorCode: host.errorCode, address: host.address });
   }
   // A fault should change no register, and we are held to that. AMD leaves these half done.
   if (mnemonic.startsWith("popa")) host.registers = input.registers;
@@ -193,6 +201,14 @@ function excuseTranscendental(trial: Trial): void {
     const finite = (host >> 63n & 0x7fffn) !== 0x7fffn;
     if (finite && host - ours <= 2n && ours - host <= 2n) excuseFx(trial, offset, 10);
   }
+  // Algorithms differ on whether they notice an exact result, or underflow on their way.
+  const top = fromBytes(trial.host.fx, Fx.st, 10);
+  const mayBeExact = BigInt.asUintN(16, top + 2n) <= 4n;
+  const mayBeTiny = [trial.input.fx, trial.host.fx].some((fx) =>
+    (fromBytes(fx, Fx.st + 8, 2) & 0x7fffn) < 2n
+  );
+  const loose = (mayBeExact || mayBeTiny ? INEXACT : 0) | (mayBeTiny ? TINY : 0);
+  trial.ours.fx[Fx.status] = trial.ours.fx[Fx.status] & ~loose | trial.host.fx[Fx.status] & loose;
 }
 
 /** Each side may have a relative error of 1.5 * 2^-12. */

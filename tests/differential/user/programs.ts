@@ -5,7 +5,7 @@
 
 import { Condition, CONDITION_SHIFT } from "./disassembly.ts";
 import { encode, type Encoded, write } from "./encode.ts";
-import { type Form, FORMS, Prefix } from "./forms.ts";
+import { ESTIMATE, type Form, FORMS, Prefix, SHIFT, TRANSCENDENTAL } from "./forms.ts";
 import { randomFlags } from "./inputs.ts";
 import * as leeway from "./leeway.ts";
 import { Random } from "./random.ts";
@@ -33,6 +33,7 @@ import * as world from "./world.ts";
 import { INT3, offsetIn, PAGE, type Segment } from "./world.ts";
 
 const INPUTS_PER_PROGRAM = 8;
+const LONG_LOOP_ROUNDS = 500;
 /** The pointer register holds this place, where two pages meet. */
 const DATA = PAGE;
 const STACK = 0xf800;
@@ -71,7 +72,7 @@ function exactForms(unit: Form["unit"]): Form[] {
   const unfit = /^(fprem1?|fld(cw|env)|fx?rstor|f[nx]save|fnstenv|fninit|ldmxcsr|maskmov.*)$/;
   return FORMS.filter((form) =>
     form.unit === unit &&
-    ![unfit, leeway.TRANSCENDENTAL, leeway.ESTIMATE].some((kind) => kind.test(form.mnemonic))
+    ![unfit, TRANSCENDENTAL, ESTIMATE].some((kind) => kind.test(form.mnemonic))
   );
 }
 
@@ -84,7 +85,7 @@ const INTEGER_FORMS = [
   /^(mov|mov[sz]x)$/,
   /^(mov|lea|xchg|bswap|cbw|cwde?|cdq)$/,
   /^(set|cmov)[a-z]{1,2}$/,
-  leeway.SHIFT,
+  SHIFT,
   /^(i?mul|bt[crs]?|bs[fr]|xadd|cmpxchg(8b)?)$/,
   /^(cmc|clc|stc|cld|std|lahf|sahf|salc|da[as]|aa[asdm]|i?div|adc|sbb)$/,
 ].map(formsOf);
@@ -143,6 +144,7 @@ class ProgramBuilder {
     for (let count = this.#random.below(4); count > 0; count--) this.#subroutine();
     const entry = this.#here();
     this.#undefined = 0;
+    if (this.#random.chance(0.1)) this.#longLoop();
     this.#block(this.#random.between(4, 24), 2);
     this.#emit(INT3);
     this.#undefinedAt.set(this.#here(), this.#undefined);
@@ -291,6 +293,16 @@ class ProgramBuilder {
     this.#emit(Op.pop + this.#counter);
   }
 
+  /** Outlasts the budget of a run, so that compiled code has to stop midway and go on later. */
+  #longLoop(): void {
+    this.#load(this.#counter, LONG_LOOP_ROUNDS);
+    const head = this.#bytes.length;
+    this.#undefined |= X87_CONDITIONS | STATUS_FLAGS;
+    this.#loop(1);
+    this.#emit(Op.dec + this.#counter);
+    this.#land(this.#jump(this.#jcc(NOT_ZERO, 4), 4), head);
+  }
+
   #pushAndPop(depth: number): void {
     const savesFlags = this.#random.chance(0.4);
     if (savesFlags) this.#define(STATUS_FLAGS);
@@ -415,7 +427,7 @@ class ProgramBuilder {
   #append({ instruction, bytes }: Encoded): void {
     this.#emit(...bytes);
     let { flagsDefined, flagsUndefined } = instruction;
-    if (leeway.SHIFT.test(instruction.mnemonic)) {
+    if (SHIFT.test(instruction.mnemonic)) {
       // A count in CL may be 0, which defines nothing, or 31, which leaves the most undefined.
       const count = leeway.constantCount(instruction, bytes);
       if (!count) flagsDefined = 0;

@@ -39,6 +39,9 @@ export const Fx = {
   size: 288,
 } as const;
 
+/** The underflow and precision bits of the x87 control and status words. */
+export const [TINY, INEXACT] = [0x10, 0x20];
+
 /** Bytes that differ from the background, by place in the arena. */
 export type Changes = Map<number, number>;
 

@@ -83,13 +83,16 @@ static void reserved_bits(void)
 
 	map(0, FRAME(0) | OPEN);
 	show_at("an absent pdpte", 3, CODE(mov eax, ds:[0x80000000]));
-	pdpt[0] &= ~ACCESSED;
+
+	/*
+	 * Here we leave the manual on purpose and follow QEMU, so that kernels written for it boot.
+	 * By volume 3, 4.4.1, the first of these would not fault and the second would raise #GP(0).
+	 */
 	pdpt[1] = 0;
-	expect("a changed pdpte", run_at(0, CODE(invlpg ds:[WINDOW]; mov eax, ds:[WINDOW])), DONE,
-	       "volume 3, 4.4.1: the PDPTEs are loaded with CR3; QEMU reads them on each walk");
+	show_at("a changed pdpte counts without a load of cr3", 0,
+		CODE(invlpg ds:[WINDOW]; mov eax, ds:[WINDOW]));
 	pdpt[1] = (u32)directories[1] | P | W;
-	expect("a reserved bit in a pdpte", run_at(0, CODE(mov eax, cr3; mov cr3, eax)), FAULT(GP, 0),
-	       "volume 3, 4.4.1: the load of CR3 faults");
+	show_at("a pdpte may have R/W set", 0, CODE(mov eax, cr3; mov cr3, eax; mov eax, ds:[WINDOW]));
 }
 
 static void crossings(void)
