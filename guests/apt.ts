@@ -1,5 +1,6 @@
 /** Debian's i386 packages through the host's apt, with all of apt's state in a private folder. */
 
+import { existsSync } from "node:fs";
 import { join, resolve } from "node:path";
 import { InputError } from "../runtime/errors.ts";
 
@@ -54,8 +55,11 @@ export class Apt {
 
   /** Fetches the package lists. No package counts as installed. */
   static async open(options: AptOptions): Promise<Apt> {
+    if (options.sources && !existsSync(options.sources)) {
+      throw new InputError(`there is no apt sources file ${options.sources}; give the path of one`);
+    }
     const apt = new Apt(options);
-    for (const folder of ["lists/partial", "archives/partial", "downloads", "unpacked"]) {
+    for (const folder of ["lists/partial", "archives/partial", "downloads", "unpacked", "empty"]) {
       await Deno.mkdir(apt.#path(folder), { recursive: true });
     }
     await Deno.writeTextFile(apt.#path("status"), "");
@@ -124,7 +128,8 @@ export class Apt {
       "Dir::Log": folder,
       // Run by root, apt would otherwise download as a user who cannot write to the folder.
       "APT::Sandbox::User": "root",
-      ...sources && { "Dir::Etc::sourcelist": resolve(sources), "Dir::Etc::sourceparts": "-" },
+      ...sources &&
+        { "Dir::Etc::sourcelist": resolve(sources), "Dir::Etc::sourceparts": this.#path("empty") },
     };
     const flags = Object.entries(settings).flatMap(([name, value]) => ["-o", `${name}=${value}`]);
     return this.#run(program, ["-c", this.#path("apt.conf"), ...flags, ...args]);

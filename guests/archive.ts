@@ -15,7 +15,7 @@ interface Entry {
   readonly content: Uint8Array;
 }
 
-/** Paths have no leading slash. Everything belongs to root, and a later entry replaces an earlier. */
+/** Paths have no leading slash. All belongs to root, and a later entry replaces an earlier. */
 export class Archive {
   readonly #entries = new Map<string, Entry>();
 

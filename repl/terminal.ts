@@ -12,7 +12,8 @@ const RESET_DISPLAY = [
   "\x1b(B\x0f", // the usual character set
   "\x1b[?7h\x1b[?25h", // wrapping, and a visible cursor
   "\x1b[?1l\x1b>", // the usual cursor and keypad keys
-  "\x1b[?1000l\x1b[?1002l\x1b[?1003l\x1b[?1004l\x1b[?1006l\x1b[?2004l", // no mouse, focus or paste reports
+  "\x1b[?1000l\x1b[?1002l\x1b[?1003l\x1b[?1006l", // no mouse reports
+  "\x1b[?1004l\x1b[?2004l", // no focus or paste reports
   "\x1b[?1047l", // the main screen
   "\x1b7\x1b[r\x1b8", // no scrolling region
 ].join("");

@@ -10,8 +10,8 @@ const BARE_HINT =
 To boot a guest, start again with --linux, or with the path of a kernel.
 help lists the commands; any other line is TypeScript, with the machine as vm.`;
 
-const GUEST_HINT =
-  `help lists the commands. Ctrl-C pauses the guest; console attaches to it until ${ESCAPE_KEY_NAME}.`;
+const GUEST_HINT = "help lists the commands. Ctrl-C pauses the guest; " +
+  `console attaches to it until ${ESCAPE_KEY_NAME}.`;
 
 export interface PromptOptions {
   /** The machine has no kernel. */

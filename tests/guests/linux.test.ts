@@ -89,6 +89,7 @@ testWith(APT, "a build that fails or is cancelled leaves nothing in the cache", 
     [{ packages: ["libt..l1"] }, /no i386 package named libt\.\.l1/],
     [{ packages: ["broken"] }, /cannot install .*broken/],
     [{ kernel: "686-pae" }, /no linux-image-686-pae .*RINGSIDE_APT_SOURCES/],
+    [{ sources: "absent.list" }, /no apt sources file absent.list/],
     [{ cache: `${space.options.sources}/cache` }, /cannot write to the cache/],
   ];
   for (const [options, message] of failures) {
