@@ -165,6 +165,13 @@ export class Emitter {
     return this.f.load("i32", State[name]);
   }
 
+  /** Accounts for slow work in the cold tier, and gives the patience that is left. */
+  spend(nanoseconds: I32 | number): I32 {
+    const left = this.f.let(this.state("patience").sub(nanoseconds));
+    this.f.store("i32", State.patience, left);
+    return left;
+  }
+
   register(index: I32 | number, size: Size = this.size): Operand {
     return {
       get: () => this.#tier.readRegister(i32(index), size),

@@ -37,14 +37,19 @@ export const State = {
   interruptLine: 96,
   /** The low word of the retired count at which `sti` or a load of SS holds interrupts off. */
   shadow: 100,
-  /** The work that repeated string instructions may still do in this run. */
-  stringFuel: 104,
+  /**
+   * Roughly the nanoseconds that slow work may still take in this run. Fuel alone would let a guest
+   * keep the thread for seconds, since one instruction can cost as much as a million.
+   */
+  patience: 104,
   /** Instructions that the hot tier has retired in this run. */
   hotRetired: 108,
   /** The run may end early, once the fuel is down to this. */
   fuelFloor: 112,
   gdtBase: 116,
   gdtLimit: 120,
+  /** The least fuel with which compiled code goes on. */
+  hotFuel: 124,
 } as const;
 
 /** A ninth register that is always zero, for addresses with no base or no index. */

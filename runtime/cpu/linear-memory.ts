@@ -16,6 +16,9 @@ export type AccessName = keyof typeof Access;
 /** What #AC demands of an operand, by its size. The odd sizes are those of the x87. */
 const ALIGNMENTS: Record<number, number> = { 2: 2, 4: 4, 8: 8, 10: 8, 14: 2, 28: 4, 94: 2, 108: 4 };
 
+/** In nanoseconds, roughly. */
+const REACH_COST = 150;
+
 /** The part of an operand that lies on one physical page. */
 interface Piece {
   readonly address: number;
@@ -65,6 +68,7 @@ export class LinearMemory {
    * `commit` must follow the store.
    */
   reach(linear: number, size: number, access: number, user: boolean = this.state.isUser): number {
+    this.state.spend(REACH_COST);
     const write = access !== Access.read;
     if (user && this.checksAlignment && linear % (ALIGNMENTS[size] ?? 1) !== 0) {
       throw new Fault(Vector.AC);

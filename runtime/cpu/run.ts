@@ -15,8 +15,8 @@ const HALT: CpuExit = { reason: "halt" };
 const INTERRUPT: CpuExit = { reason: "interrupt" };
 
 const MAX_FUEL = 1 << 30;
-/** Elements of repeated string instructions in one run, so that a long one cannot hog the host. */
-const STRING_FUEL = 50_000;
+/** In nanoseconds. */
+const PATIENCE = 250_000;
 /** In an error code: the fault came of an event from outside the program. */
 const EXTERNAL = 1;
 const NAMES_A_SELECTOR: readonly number[] = [Vector.TS, Vector.NP, Vector.SS, Vector.GP];
@@ -33,14 +33,15 @@ export class Runner {
     const { state } = this.core;
     const end = state.retired + Math.min(budget, MAX_FUEL);
     this.#yieldRequested = false;
-    state.set(State.stringFuel, STRING_FUEL);
+    state.set(State.patience, PATIENCE);
+    state.set(State.hotFuel, MAX_REGION_INSTRUCTIONS);
     // The last few instructions of a large budget are not worth running in the cold tier.
     const floor = budget > 4 * MAX_REGION_INSTRUCTIONS ? MAX_REGION_INSTRUCTIONS : 0;
     for (;;) {
       const exit = this.#debugTrap();
       if (exit) return exit;
       const fuel = end - state.retired;
-      if (fuel <= floor || this.#yieldRequested || state.get(State.stringFuel) <= 0) return YIELD;
+      if (fuel <= floor || this.#yieldRequested || state.get(State.patience) <= 0) return YIELD;
       const stopped = this.#event() ?? this.#execute(fuel, floor);
       if (stopped) return stopped;
     }

@@ -6,6 +6,7 @@ import { SEGMENT_STRIDE, SegmentField, SEGMENTS, State, WRAPPING_SPAN } from "./
 import { Flag, IOPL_SHIFT, REGISTER_COUNT, Seg, USER_RING } from "./x86.ts";
 
 const SEGMENT_COUNT = Object.keys(Seg).length;
+const MORE_THAN_ANY_FUEL = 0x7fffffff;
 
 export class CpuState {
   /** All of WebAssembly memory, guest RAM included. */
@@ -108,6 +109,13 @@ export class CpuState {
   requestAttention(): void {
     this.set(State.attention, 1);
     if (this.get(State.fuel) > 1) this.refuel(1);
+  }
+
+  /** Accounts for slow work. Once patience is out, the run ends at the next branch. */
+  spend(nanoseconds: number): void {
+    const left = this.get(State.patience) - nanoseconds;
+    this.set(State.patience, left);
+    if (left <= 0) this.set(State.hotFuel, MORE_THAN_ANY_FUEL);
   }
 
   selector(segment: number): number {

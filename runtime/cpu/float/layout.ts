@@ -72,3 +72,6 @@ export const Mxcsr = {
   maskShift: 7,
   roundingShift: 13,
 } as const;
+
+/** Roughly what one operation costs on the exact path, in nanoseconds. */
+export const EXACT_PATH_COST = 5_000;

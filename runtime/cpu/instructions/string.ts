@@ -12,8 +12,10 @@ import { type I32, i32, select } from "../wasm/value.ts";
 import { bitIndex, Flag, PAGE_SIZE, Reg, Seg } from "../x86.ts";
 import { checkPort, portIn, portInDx, portOut } from "./ports.ts";
 
-/** A bulk move of this many bytes costs about as much as one element by itself. */
-const BYTES_PER_FUEL = 64;
+/** Rough costs, in nanoseconds: of one turn of the loop, and of one with a port access in it. */
+const ELEMENT_COST = 8;
+const PORT_COST = 200;
+const BULK_ELEMENTS_PER_NANOSECOND = 4;
 
 /** As many elements as can be done at once, and the code that does them. */
 interface Run {
@@ -26,6 +28,7 @@ interface StringOperation {
   readonly pointers: readonly number[];
   /** `repe` and `repne` also stop on ZF. */
   readonly compares?: boolean;
+  readonly usesPorts?: boolean;
   element(m: Emitter): void;
   run?(m: Emitter): Run;
 }
@@ -98,6 +101,7 @@ const scan: StringOperation = {
 };
 
 const input: StringOperation = {
+  usesPorts: true,
   pointers: [Reg.EDI],
   element(m) {
     // Reading a port has effects, so the fault must come first.
@@ -108,6 +112,7 @@ const input: StringOperation = {
 };
 
 const output: StringOperation = {
+  usesPorts: true,
   pointers: [Reg.ESI],
   element(m) {
     portOut(m, portInDx(m), m.memory(m.size, source(m)).get());
@@ -163,9 +168,9 @@ function repeatUntilDone(m: Emitter, operation: StringOperation): void {
         f.branchIf(m.flags.get("ZF").ne(Number(m.form.repeat === "rep")), done);
       }
 
-      const fuel = f.let(m.state("stringFuel").sub(run.count.shr(bitIndex(BYTES_PER_FUEL))).sub(1));
-      f.store("i32", State.stringFuel, fuel);
-      f.branchIf(fuel.gtS(0).and(m.state("attention").isZero()), again);
+      const bulk = run.count.shr(bitIndex(BULK_ELEMENTS_PER_NANOSECOND));
+      const patience = m.spend(bulk.add(operation.usesPorts ? PORT_COST : ELEMENT_COST));
+      f.branchIf(patience.gtS(0).and(m.state("attention").isZero()), again);
       f.store("i32", State.attention, 1);
       f.return();
     })
@@ -173,7 +178,7 @@ function repeatUntilDone(m: Emitter, operation: StringOperation): void {
 }
 
 function string(encoding: string, name: string, operation: StringOperation): Opcode[] {
-  const usesPorts = operation === input || operation === output;
+  const { usesPorts } = operation;
   return bothSizes(encoding, name, (m) => {
     if (usesPorts) checkPort(m, portInDx(m));
     if (m.form.repeat === "none") return doElement(m, operation);

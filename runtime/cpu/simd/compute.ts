@@ -4,7 +4,7 @@
 import { type Emitter, hostFunction } from "../emitter.ts";
 import { readBits, writeBits } from "../float/bits.ts";
 import { ALL_EXCEPTIONS, Context, Exception } from "../float/context.ts";
-import { Fx, LEFT_VECTOR, Mxcsr, RIGHT_VECTOR } from "../float/layout.ts";
+import { EXACT_PATH_COST, Fx, LEFT_VECTOR, Mxcsr, RIGHT_VECTOR } from "../float/layout.ts";
 import { decode, type Float, type Format, fromInteger, special } from "../float/value.ts";
 import { State } from "../layout.ts";
 import { type FunctionBuilder, peek } from "../wasm/function.ts";
@@ -81,7 +81,10 @@ export function operation(name: string, definition: Definition): Operation {
   const exactly = hostFunction(
     ["i32"],
     "i32",
-    (core, count) => computeExactly(core.state.view, definition, count),
+    (core, count) => {
+ core.state.spend(count * EXACT_PATH_COST);
+ return computeExactly(core.state.view, definition, count);
+},
   );
   const carefully = subroutine(name, ["i32"], "i32", (f, count) => {
     const { value, usual, isExact } = attempt(

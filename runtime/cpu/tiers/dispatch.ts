@@ -21,6 +21,10 @@ import {
 import { fetchBlock } from "./fetch.ts";
 import { HotTier } from "./hot.ts";
 
+/** In nanoseconds, roughly. */
+const FETCH_COST = 1_000;
+const PROMOTION_COST = 250_000;
+
 /** The two tiers of one CPU. */
 export class Tiers {
   readonly hot: HotTier;
@@ -41,11 +45,13 @@ export class Tiers {
   }
 
   #fetch(): number {
+    this.core.state.spend(FETCH_COST);
     if (this.#blocks.full || this.core.code.full) this.#forgetAll();
     return fetchBlock(this.core, this.#blocks);
   }
 
   #promote(block: number, linear: number, straddled: boolean): void {
+    this.core.state.spend(PROMOTION_COST);
     if (this.hot.full) this.#forgetAll();
     else this.hot.promote(block, linear, straddled);
   }
@@ -82,6 +88,7 @@ function lookUpBlock(f: FunctionBuilder, key: I32, linear: I32): I32 {
 
 const dispatcher: Subroutine = subroutine("dispatch", [], undefined, (f) => {
   const state = (name: keyof typeof State): I32 => peek("i32", State[name]);
+  const mayGoOn = state("fuel").gtS(state("fuelFloor")).and(state("patience").gtS(0));
   const outcome = f.variable(i32(Outcome.CARRY_ON));
   f.loop((again) => {
     const [eip, fuel] = [f.let(state("eip")), f.let(state("fuel"))];
@@ -94,7 +101,7 @@ const dispatcher: Subroutine = subroutine("dispatch", [], undefined, (f) => {
       f.if(slot.ne(NO_REGION).and(fuel.geS(MAX_REGION_INSTRUCTIONS)), () => {
         outcome.set(f.callIndirect(regions, slot, eip, fuel));
         f.store("i32", State.hotRetired, state("hotRetired").add(fuel).sub(state("fuel")));
-        f.branchIf(state("fuel").gtS(state("fuelFloor")), again);
+        f.branchIf(mayGoOn, again);
         f.return();
       });
     f.if(carriesOn, () => tryRegion(f.let(regionSlot(key))));
@@ -117,6 +124,6 @@ const dispatcher: Subroutine = subroutine("dispatch", [], undefined, (f) => {
     outcome.set(i32(Outcome.CARRY_ON));
     const first = block.value.add(BlockField.records);
     f.callIndirect(handlers, peek("i32", first), first);
-    f.branchIf(state("attention").isZero().and(state("fuel").gtS(state("fuelFloor"))), again);
+    f.branchIf(state("attention").isZero().and(mayGoOn), again);
   });
 });

@@ -32,6 +32,9 @@ export const RECORD_BYTES = 24;
 /** The slot of the handler that ends a block. */
 export const END_OF_BLOCK = 0;
 
+/** Roughly what a system instruction costs, or the rare path of another, in nanoseconds. */
+const SYSTEM_COST = 100;
+
 const reachSlowly = hostFunction(
   ["i32", "i32", "i32"],
   "i32",
@@ -109,6 +112,7 @@ class ColdTier implements Tier {
     const { f } = this;
     const { flow } = this.example.opcode;
     const { flags, transfer, nextEip } = this.#m;
+    if (!continuesBlock && (!flow || flow === "system")) this.#m.spend(SYSTEM_COST);
     flags.store();
     const next = transfer ? select(transfer.condition, transfer.target, nextEip) : nextEip;
     f.store("i32", State.eip, flow === "system" ? peek("i32", State.nextEip) : next);

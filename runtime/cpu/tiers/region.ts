@@ -8,19 +8,10 @@ import { Emitter, type Tier } from "../emitter.ts";
 import { Flags } from "../flags.ts";
 import { State, SUPERVISOR_TLB, USER_TLB } from "../layout.ts";
 import { entryMapOf } from "../tlb-lookup.ts";
-import type { FunctionBuilder, Label, Variable } from "../wasm/function.ts";
+import { type FunctionBuilder, type Label, peek, type Variable } from "../wasm/function.ts";
 import { type I32, i32, select } from "../wasm/value.ts";
 import { PAGE_MASK, PAGE_SHIFT, PAGE_SIZE, Reg } from "../x86.ts";
-import {
-  keyAt,
-  keyOf,
-  linearCode,
-  MAX_REGION_INSTRUCTIONS,
-  NO_REGION,
-  Outcome,
-  regions,
-  regionSlot,
-} from "./calling.ts";
+import { keyAt, keyOf, linearCode, NO_REGION, Outcome, regions, regionSlot } from "./calling.ts";
 import type { Edge, Node } from "./plan.ts";
 import { RegisterCache } from "./register-cache.ts";
 import { dominates, type Shape, structure } from "./structure.ts";
@@ -257,7 +248,7 @@ export class RegionCompiler {
   }
 
   #hasFuel(): I32 {
-    return this.#fuel.value.geS(MAX_REGION_INSTRUCTIONS);
+    return this.#fuel.value.geS(peek("i32", State.hotFuel));
   }
 
   #linear(eip: I32): I32 {

@@ -2,7 +2,7 @@
 
 import { type Emitter, hostFunction } from "../emitter.ts";
 import { awaitX87 } from "../float/guards.ts";
-import { Fx } from "../float/layout.ts";
+import { EXACT_PATH_COST, Fx } from "../float/layout.ts";
 import { SEGMENT_STRIDE, segmentField } from "../layout.ts";
 import { op, type Opcode } from "../opcode.ts";
 import { peek, type Signature } from "../wasm/function.ts";
@@ -28,7 +28,8 @@ export type Routine = Signature<readonly ["i32"], "i32">;
 /** Takes the instruction's operand, tries the quick path, and falls back on the exact one. */
 export function routine(name: string, { exact, quick }: Behavior): Routine {
   const slow = hostFunction(["i32"], "i32", (core, operand) => {
-    return exact?.(new Fpu(core.state.view, operand >>> 0)) ?? 0;
+    core.state.spend(EXACT_PATH_COST);
+return exact?.(new Fpu(core.state.view, operand >>> 0)) ?? 0;
   });
   if (!quick) return slow;
   return subroutine(name, ["i32"], "i32", (f, operand) => {
