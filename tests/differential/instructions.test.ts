@@ -25,6 +25,9 @@ const ALWAYS_TRAPS = new RegExp(
     "Rdmsr|Wrmsr|Rdpmc|Sysexitd|Ud[012])(_|$)|^Mov_.*[cd]r",
 );
 
+/** Compiled code handles only the common selectors itself. */
+const LOADS_SEGMENT = /^(Pop._.S|Mov_Sreg)/;
+
 function decodeOurs({ bytes, bits }) {
   return decode(bytes, 0, bytes.length, { code16: bits === 16, segmented: false })?.opcode;
 }
@@ -41,7 +44,8 @@ testWith(["gcc"], "each instruction does on each tier what it does on the host",
       const group = casesFor(form, casesPerForm);
       for (const { code } of group.cases) leftOut.delete(decodeOurs(code));
       const opcode = decodeOurs(group.cases[0].code);
-      if (opcode.flow !== "system" && !ALWAYS_TRAPS.test(form.name)) compiled.add(form.name);
+      const mayStayCold = opcode.flow === "system" || LOADS_SEGMENT.test(form.name);
+      if (!mayStayCold && !ALWAYS_TRAPS.test(form.name)) compiled.add(form.name);
       return group;
     }),
   );

@@ -61,8 +61,8 @@ const RESTORE_FX = STUBS;
 const SAVE_FX = STUBS + 0x10;
 /** The hot tier runs only while it has some thousands of instructions to spend. */
 const BUDGET = 20_011;
-/** Far more than any case needs. */
-const RUN_LIMIT = 1000;
+/** Far more than any case needs, though slow instructions make a run end early. */
+const RUN_LIMIT = 20_000;
 
 /** How a case was run. */
 export interface Run {
@@ -98,6 +98,7 @@ const BACKGROUND_WORDS = new Int32Array(BACKGROUND.buffer);
 export class Guest implements AsyncDisposable {
   #vm: Vm;
   #code: Code | undefined;
+  #unfinished = false;
 
   static async create(tier: Tier): Promise<Guest> {
     return new Guest(await Vm.create({ memory: "4M", modules: [x86Cpu({ tier })] }));
@@ -119,6 +120,9 @@ export class Guest implements AsyncDisposable {
   /** A second run of a case finds its pages in the TLB, unless `flushTlb` is set. */
   run({ code, input }: Case, flushTlb: boolean): Run {
     const { cpu, memory, regs } = this.#vm;
+    // A run that threw has left its changes behind.
+    if (this.#unfinished) this.#takeChanges();
+    this.#unfinished = true;
     this.#load(code);
     for (const [place, value] of input.memory) memory.writeInt(physical(place), 1, value);
     memory.write(FX_IMAGE, input.fx);
@@ -148,6 +152,7 @@ export class Guest implements AsyncDisposable {
       fx: memory.read(FX_IMAGE, Fx.size),
       memory: this.#takeChanges(),
     };
+    this.#unfinished = false;
     return { outcome, retired, retiredHot };
   }
 

@@ -217,6 +217,7 @@ class InputBuilder {
 
   #selector(): number {
     const safe = this.#hazard === "place" || this.#random.chance(0.3);
+    if (safe && this.#random.chance(0.5)) return world.FLAT_DATA.selector;
     return safe ? this.#random.pick(world.BASED_DATA).selector : this.#random.pick(world.SELECTORS);
   }
 

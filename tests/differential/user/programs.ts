@@ -4,25 +4,30 @@
  */
 
 import { Condition, CONDITION_SHIFT } from "./disassembly.ts";
-import { encode, type Encoded, write } from "./encode.ts";
-import { ESTIMATE, type Form, FORMS, Prefix, SHIFT, TRANSCENDENTAL } from "./forms.ts";
+import { encode, type Encoded, type Encoding, write } from "./encode.ts";
+import { type Form, Prefix, SHIFT } from "./forms.ts";
 import { randomFlags } from "./inputs.ts";
 import * as leeway from "./leeway.ts";
 import { Random } from "./random.ts";
+import { FLOAT_FORMS, INTEGER_FORMS, STRING_FORMS } from "./repertoire.ts";
 import {
   type Case,
   CS,
+  DS,
   EAX,
   EBP,
   EBX,
   ECX,
   EDI,
   EDX,
+  ES,
   ESI,
   ESP,
   Flag,
+  FS,
   Fx,
   type Group,
+  GS,
   type Input,
   SEGMENTS,
   STATUS_FLAGS,
@@ -46,6 +51,7 @@ const Op = {
   dec: 0x48,
   pushImmediate: 0x68,
   jccShort: 0x70,
+  movToSegment: 0x8e,
   pushf: 0x9c,
   popf: 0x9d,
   movImmediate: 0xb8,
@@ -57,43 +63,14 @@ const Op = {
   cmp: 0x39,
 } as const;
 const NOT_ZERO = 5;
+/** The ModRM byte of an operand that is only a displacement. */
+const ABSOLUTE = 0x05;
 /** The flags that each pair of conditions reads. */
 const CONDITION_FLAGS = [
   ...[Flag.OF, Flag.CF, Flag.ZF, Flag.CF | Flag.ZF, Flag.SF, Flag.PF],
   ...[Flag.SF | Flag.OF, Flag.SF | Flag.OF | Flag.ZF],
 ];
 const X87_CONDITIONS = Object.values(Condition).reduce((a, b) => a | b, 0) << CONDITION_SHIFT;
-
-function formsOf(mnemonics: RegExp): Form[] {
-  return FORMS.filter((form) => mnemonics.test(form.mnemonic) && !/_(Sreg|cr|dr)/.test(form.name));
-}
-
-function exactForms(unit: Form["unit"]): Form[] {
-  const unfit = /^(fprem1?|fld(cw|env)|fx?rstor|f[nx]save|fnstenv|fninit|ldmxcsr|maskmov.*)$/;
-  return FORMS.filter((form) =>
-    form.unit === unit &&
-    ![unfit, TRANSCENDENTAL, ESTIMATE].some((kind) => kind.test(form.mnemonic))
-  );
-}
-
-/** Each list is equally likely. */
-const INTEGER_FORMS = [
-  /^(add|sub|cmp)$/,
-  /^(and|or|xor|test)$/,
-  /^(adc|sbb|inc|dec|neg|not)$/,
-  /^(cmp|inc|dec|lea)$/,
-  /^(mov|mov[sz]x)$/,
-  /^(mov|lea|xchg|bswap|cbw|cwde?|cdq)$/,
-  /^(set|cmov)[a-z]{1,2}$/,
-  SHIFT,
-  /^(i?mul|bt[crs]?|bs[fr]|xadd|cmpxchg(8b)?)$/,
-  /^(cmc|clc|stc|cld|std|lahf|sahf|salc|da[as]|aa[asdm]|i?div|adc|sbb)$/,
-].map(formsOf);
-const FLOAT_FORMS = [[], [], [], ["x87"], ["sse"], ["mmx", "sse"]].map((units) =>
-  units.flatMap((unit) => Array(4).fill(exactForms(unit as Form["unit"])) as Form[][])
-);
-const STRING_FORMS = formsOf(/^(movs|stos|lods|cmps|scas)[bwd]$/)
-  .filter((form) => form.unit === "integer");
 
 /** A jump that waits for its target. */
 interface Jump {
@@ -216,7 +193,9 @@ class ProgramBuilder {
       () => this.#shortSkip(),
       () => this.#call(),
       () => this.#call(),
-      () => random.pick([() => this.#string(), () => this.#computedJump()])(),
+      () => this.#string(),
+      () => random.chance(0.5) ? this.#computedJump() : this.#otherSegment(),
+      () => this.#instructions(random.between(4, 12)),
       ...depth === 0 ? [] : [
         () => this.#loop(depth - 1),
         () => this.#loop(depth - 1),
@@ -256,7 +235,7 @@ class ProgramBuilder {
 
   #shortSkip(): void {
     const jump = this.#branch(1);
-    for (let count = this.#random.below(4); count > 0; count--) this.#instruction();
+    this.#instructions(this.#random.below(4));
     this.#land(jump);
   }
 
@@ -376,15 +355,36 @@ class ProgramBuilder {
     for (const register of saved.reverse()) this.#emit(Op.pop + register);
   }
 
-  #instruction(): void {
+  /** Loads a data segment, uses it, and loads the usual one again. */
+  #otherSegment(): void {
+    const random = this.#random;
+    const register = random.pick([DS, ES, FS, GS]);
+    const segment = random.pick([world.FLAT_DATA, ...world.BASED_DATA]);
+    const load = ({ selector }: Segment) => {
+      const through = this.#freeRegister();
+      this.#load(through, selector);
+      this.#emit(Op.movToSegment, 0xc0 | register << 3 | through);
+    };
+    load(segment);
+    const address = [ABSOLUTE, ...toBytes(offsetIn(segment, DATA + 16), 4)];
+    this.#instruction({ address, prefixes: [Prefix.segments[register]], preferMemory: true });
+    load(this.#data);
+  }
+
+  #instructions(count: number): void {
+    while (count--) this.#instruction();
+  }
+
+  #instruction(fixed: Partial<Encoding> = {}): void {
     const random = this.#random;
     for (;;) {
       const form = random.pick(random.pick(this.#forms));
       const preferMemory = random.chance(0.35);
       const address = form.mnemonic === "lea" ? undefined : this.#address(form);
       const prefixes = preferMemory && form.canLock && random.chance(0.1) ? [Prefix.lock] : [];
-      const encoded = encode(random, form, { bits: 32, prefixes, preferMemory, address });
+      const encoded = encode(random, form, { bits: 32, prefixes, preferMemory, address, ...fixed });
       if (form.name.includes("moffs")) {
+        if (fixed.address) continue;
         write(encoded.bytes, encoded.instruction.displacement, offsetIn(this.#data, DATA - 2));
       }
       if (this.#isFit(encoded)) return this.#append(encoded);
@@ -407,7 +407,7 @@ class ProgramBuilder {
     return random.pick([
       [0x40 | this.#pointer, near & 0xff],
       [0x40 | this.#pointer, near & 0xff],
-      [0x05, ...toBytes(offsetIn(this.#data, DATA + near), 4)],
+      [ABSOLUTE, ...toBytes(offsetIn(this.#data, DATA + near), 4)],
       ...unit === "sse" ? [] : [indexed(DATA + near), [0x44, 0x24, 0xc0 + near]],
     ]);
   }
