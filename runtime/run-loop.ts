@@ -19,10 +19,10 @@ const EXIT_COST = 250;
 const LONGEST_SLEEP_MS = 100;
 /**
  * Waking costs the host far more than a tick costs the guest. So a guest that has been left alone
- * for a while dozes: it sleeps at least this long, and takes the ticks of that time in one go.
+ * dozes: it sleeps at least this share of that time, and then takes the ticks in one go.
  */
-const DOZE_MS = 20;
-const DOZE_AFTER_NS = 100 * NS_PER_MS;
+const DOZE_SHARE = 1 / 20;
+const LONGEST_DOZE_MS = 60;
 /** A step gives up after this many exits in a row that retire nothing. */
 const STALL_LIMIT = 10_000;
 
@@ -188,8 +188,8 @@ export class RunLoop {
       if (idle && this.#vm.hasListeners("idle")) this.#vm.emit("idle", { eip: this.#vm.regs.eip });
       const delay = idle && !this.#burstCut && this.#inputs.length === 0 ? clock.sleep() : 0;
       if (delay > 0) {
-        const shortest = now - this.#disturbedAt > DOZE_AFTER_NS ? DOZE_MS : 0;
-        return Math.max(shortest, Math.min(delay / NS_PER_MS, LONGEST_SLEEP_MS));
+        const doze = Math.min(DOZE_SHARE * (now - this.#disturbedAt) / NS_PER_MS, LONGEST_DOZE_MS);
+        return Math.max(doze, Math.min(delay / NS_PER_MS, LONGEST_SLEEP_MS));
       }
     } while (this.#state === "running" && performance.now() < end);
     return 0;

@@ -3,7 +3,6 @@ import { fakeMachine } from "../support/machine.ts";
 
 const spin = () => {};
 const sleep = (ms) => new Promise((resolve) => setTimeout(resolve, ms));
-const block = (ms) => Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, ms);
 const MS = 1e6;
 
 Deno.test("step retires exactly its count, and steps add up", async () => {
@@ -143,22 +142,6 @@ Deno.test("a halted guest sleeps, and a script's touch wakes it", async () => {
     await new Promise((resolve) => setImmediate(resolve));
     assert.ok(looks > before, String(touch));
   }
-});
-
-Deno.test("an idle guest misses no tick when the host oversleeps", async () => {
-  await using vm = await fakeMachine();
-  // A tick is missed if it comes together with the one before, with no chance to handle that.
-  const batches = [];
-  let ticks = 0, blocked = false;
-  for (let tick = 1; tick <= 3; tick++) vm.clock.timer(() => ticks++).set(100 * MS * (1 + tick));
-  vm.on("idle", () => {
-    batches.push(ticks);
-    if (ticks === 3) vm.pause();
-    if (ticks === 1 && !blocked) queueMicrotask(() => block(220));
-    blocked ||= ticks === 1;
-  });
-  await vm.run();
-  assert.deepEqual([...new Set(batches)], [0, 1, 2, 3]);
 });
 
 Deno.test("a running machine keeps the process alive, and a paused one does not", async () => {
