@@ -71,6 +71,8 @@ export interface QueueDefinition {
   readonly feature?: string;
   /** A working driver may leave it unused, so `diagnose` does not remark on that. */
   readonly optional?: boolean;
+  /** Linux notifies it before DRIVER_OK, so that is only a warning here. */
+  readonly notifiedEarly?: boolean;
 }
 
 /** The chains that wait on an `onDemand` queue. It is good until `available` returns. */
@@ -155,6 +157,8 @@ export interface VirtioBehavior extends ModuleInstance {
   summarize?(chain: ChainReader, answer?: Uint8Array): string;
   /** Reasons for a stall that only the device knows, such as data with no buffer to go in. */
   diagnose?(): Problem[];
+  /** Hears what the device passed to `announce`, in a replay too. */
+  announced?(event: unknown): void;
   /** Methods and getters for scripts, which appear on `vm.device(name)`. */
   controls?: object;
 }
@@ -177,6 +181,8 @@ export interface VirtioContext {
   configChanged(): void;
   /** Records that the driver broke one of the definition's `rules`. `what` gives the values. */
   report(rule: string, what: string, queue?: number): void;
+  /** Records plain data, and has `announced` called with it: for what a replay must repeat. */
+  announce(event: unknown): void;
   /** The device cannot go on, through no fault of the driver: sets NEEDS_RESET. */
   needsReset(why: string): void;
 }
