@@ -57,9 +57,14 @@ export class GuestClock implements Clock {
 
   timer(callback: () => void): Timer {
     const alarm: Alarm = { deadline: Infinity, callback };
+    const armed = this.#armed;
+    const cancel = (): void => void armed.delete(alarm);
     return {
-      set: (deadline) => this.#arm(alarm, deadline),
-      cancel: () => void this.#armed.delete(alarm),
+      get deadline(): number | undefined {
+        return armed.has(alarm) ? alarm.deadline : undefined;
+      },
+      set: (deadline) => deadline === undefined ? cancel() : this.#arm(alarm, deadline),
+      cancel,
     };
   }
 

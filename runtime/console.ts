@@ -77,6 +77,7 @@ export class MachineConsole implements GuestConsole {
     }
     const findEnd = typeof pattern === "string" ? textFinder(pattern) : patternFinder(pattern);
     return this.#waits.for({
+      owner: this,
       description: typeof pattern === "string" ? JSON.stringify(pattern) : String(pattern),
       check: () => {
         this.#absorb();
@@ -88,6 +89,10 @@ export class MachineConsole implements GuestConsole {
         return { result: unconsumed.slice(0, end) };
       },
     }, options);
+  }
+
+  cancel(reason: unknown): void {
+    this.#waits.rejectAll(reason, this);
   }
 
   connect(onInput?: () => void): ConsolePort {

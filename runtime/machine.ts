@@ -1,6 +1,11 @@
 /** The machine as its modules and scripts see it. */
 
+import type { CrashReport, Hit, Instruction, Oops } from "./debug/types.ts";
+import type { Device, DeviceEvents, Finding } from "./inspection.ts";
 import type { Cpu, Hypercall, Hypercalls, Mmu, Registers, Switcher, Trap } from "./roles.ts";
+
+export type { Instruction } from "./debug/types.ts";
+export type { ChainInfo, Device, Finding, Queue, QueueInfo } from "./inspection.ts";
 
 /** The width of an access, in bytes. */
 export type AccessSize = 1 | 2 | 4;
@@ -48,8 +53,10 @@ export interface Bus {
 
 /** A one-shot timer in guest time. It fires between instructions. */
 export interface Timer {
-  /** Arms it for a `Clock.now()` value, in place of any earlier one. */
-  set(deadline: number): void;
+  /** Undefined unless it is armed. */
+  readonly deadline: number | undefined;
+  /** Arms it for a `Clock.now()` value, in place of any earlier one. Undefined cancels it. */
+  set(deadline: number | undefined): void;
   cancel(): void;
 }
 
@@ -79,6 +86,8 @@ export interface GuestConsole {
   write(input: string | Uint8Array): void;
   /** Waits for output, and consumes and returns it up to the end of the match. */
   expect(pattern: string | RegExp, options?: WaitOptions): Promise<string>;
+  /** Rejects every pending `expect` with `reason`. */
+  cancel(reason: unknown): void;
   /** For a device. `onInput` is called between instructions when input arrives. */
   connect(onInput?: () => void): ConsolePort;
 }
@@ -91,71 +100,15 @@ export interface Exit {
   readonly cause?: unknown;
 }
 
-/** What is known about a crash. */
-export interface Crash {
-  readonly message: string;
-  readonly regs: Readonly<Registers>;
-  /** The innermost frame first. */
-  readonly backtrace: readonly { readonly address?: number; readonly symbol?: string }[];
-  /** The last lines of output. */
-  readonly console: string;
-}
+/** What is known about a crash. As a string, it is the whole report. */
+export type Crash = CrashReport<Finding>;
 
-/** A driver's mistake, or a reason why a device stands still. */
-export interface Finding {
-  readonly severity: "error" | "warning";
-  /** A stable id, such as `descriptor-loop`. */
-  readonly rule: string;
-  readonly device: string;
-  readonly queue: number | undefined;
-  readonly message: string;
-  readonly eip: number;
-}
-
-/** A descriptor chain, as the inspector shows it. */
-export interface ChainInfo {
-  readonly head: number;
-  readonly buffers: readonly { address: number; length: number; writable: boolean }[];
-  readonly summary: string;
-}
-
-/** A virtqueue at one moment. */
-export interface QueueInfo {
-  readonly layout: "split" | "packed";
-  readonly size: number;
-  readonly ready: boolean;
-  readonly availIndex: number;
-  readonly usedIndex: number;
-  /** Offered by the driver and not yet taken. */
-  readonly pending: readonly ChainInfo[];
-  /** Taken by the device and not yet returned. */
-  readonly inFlight: readonly ChainInfo[];
-  /** Returned most recently, oldest first. */
-  readonly used: readonly ChainInfo[];
-}
-
-/** One of a device's virtqueues. */
-export interface Queue {
-  readonly name: string;
-  /** Has no side effects. */
-  inspect(): QueueInfo;
-}
-
-/** A virtio device, seen from outside. */
-export interface Device {
-  readonly name: string;
-  /** Such as `blk`. */
-  readonly type: string;
-  /** The names of the status bits that are set, such as `DRIVER_OK`. */
-  readonly status: readonly string[];
-  /** The names of the negotiated features. */
-  readonly features: readonly string[];
-  readonly transport: { readonly kind: string; readonly irq: number; readonly base?: number };
-  readonly queues: readonly Queue[];
-  queue(index: number): Queue;
-  /** Why nothing is moving right now. */
-  diagnose(): Finding[];
-}
+/**
+ * Why a module's state is wanted. A `file` may be restored in any process, and a `fork` at once in
+ * this one. `history` comes often and is restored into the very same instance, while the host stays
+ * in the present: leave out, and leave alone, what lies beyond your doors, such as a disk's content.
+ */
+export type SavePurpose = "file" | "fork" | "history";
 
 /** A module of a machine, seen from outside. */
 export interface ModuleInfo {
@@ -166,16 +119,8 @@ export interface ModuleInfo {
   describe(): unknown;
 }
 
-/** A disassembled instruction. */
-export interface Instruction {
-  readonly address: number;
-  readonly bytes: Uint8Array;
-  /** In Intel syntax. */
-  readonly text: string;
-}
-
 /** Each event's name and what its listeners get. */
-export interface Events {
+export interface Events extends DeviceEvents {
   hypercall: Hypercall;
   trap: Trap;
   /** A line of the board went high, or was injected. */
@@ -190,13 +135,17 @@ export interface Events {
   };
   /** The guest printed something. */
   output: { bytes: Uint8Array; polled: boolean };
-  notify: { device: string; queue: number };
-  used: { device: string; queue: number; head: number; length: number };
-  finding: Finding;
+  /** A breakpoint or a watchpoint is pausing the guest. */
+  hit: Hit;
+  oops: Oops;
   /** The CPU is halted, and the machine is about to sleep. */
   idle: { eip: number };
   pause: { eip: number };
   resume: { eip: number };
+  /** Every module has restored its state: from a snapshot, or from the machine's own history. */
+  restored: { purpose: SavePurpose };
+  /** A machine that went back in its history has stopped replaying. */
+  live: { instructions: number };
   /** A listener, timer or posted input threw, and the guest has been paused. */
   error: { error: unknown };
   /** The machine is about to stop. A listener that knows better may call `stop` first. */
@@ -235,10 +184,14 @@ export interface Machine extends AsyncDisposable {
   run(options?: WaitOptions): Promise<Exit | undefined>;
   wait(options?: WaitOptions): Promise<Exit>;
   /** Stops the machine for good; it stays inspectable. The first reason wins. */
-  stop(reason?: Exit["reason"], message?: string): void;
+  stop(reason?: Exit["reason"], message?: string, faults?: readonly Trap[]): void;
+  /** Pauses the guest, and hands `error` to whoever waits on the machine, now or next. */
+  fail(error: unknown): void;
+  /** Waits for `outcome` as all waits do: a stop, an error or a time-out rejects it. */
+  until<Result>(outcome: Promise<Result>, what: string, options?: WaitOptions): Promise<Result>;
   /** Raises an interrupt line of the board. */
   irq(line: number): void;
-  device(name: string): Device;
+  device<Controls = unknown>(name: string): Device & Controls;
   /** Decodes `count` instructions (10) at a linear address (that of the next instruction). */
   disassemble(address?: number, count?: number): Promise<Instruction[]>;
 
@@ -247,8 +200,29 @@ export interface Machine extends AsyncDisposable {
   /** Lets a hot path skip building an event that nobody hears. */
   hasListeners(name: keyof Events): boolean;
 
-  /** The one door for the outside world: runs `input` between two instructions. */
-  post(input: () => void): void;
+  /** Runs `work` between two instructions. What comes from outside needs a `door` instead. */
+  post(work: () => void): void;
+  /**
+   * During `setup`, makes a way in for the outside world, and returns the function that sends
+   * plain data through it. `receive` gets that data between two instructions. A recording keeps
+   * it; a replay gives it to `receive` again at the same instruction, and ignores what is sent.
+   */
+  door<Data>(name: string, receive: (data: Data) => void): (data: Data) => void;
+  /**
+   * Gets plain data from the host at once, in the course of an instruction, a timer, posted work
+   * or a door's `receive`. A replay returns the recorded answer and does not call `question`. Of
+   * nested questions, only the outermost is recorded.
+   */
+  ask<Answer>(name: string, question: () => Answer): Answer;
+  /** On the virtual clock, keeps the guest still until `work` settles, so that it takes no time. */
+  hold(work: Promise<unknown>): void;
+  /** Entropy: the host's, or with a seed, the same on every run. It is recorded. */
+  random(length: number): Uint8Array;
+  /** What passes the doors is being kept, for a recording or the history. */
+  readonly recording: boolean;
+  /** The doors are fed from a log, so leave the host alone. In a replay, `setup` sees this too. */
+  readonly replaying: boolean;
+
   /** During `setup`, offers a role or service that the module lists in `provides`. */
   provide<Name extends string>(name: Name, service: ServiceType<Name>): void;
   /** A role or service, such as `interrupts` or `pci`. Throws if no module provides it. */

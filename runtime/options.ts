@@ -14,6 +14,10 @@ export interface BootModule {
   cmdline?: string;
 }
 
+export const PLATFORMS = ["pc", "lguest"] as const;
+/** A board. */
+export type Platform = typeof PLATFORMS[number];
+
 /** How to make a machine. */
 export interface VmOptions {
   /** A bzImage, ELF or Multiboot kernel, compressed or not. Without one, the board is bare. */
@@ -27,9 +31,11 @@ export interface VmOptions {
   /** Such as `256M` (the default), `1GiB` or a number of bytes; from 1M to 3G. */
   memory?: string | number;
   /** The board. */
-  platform?: "pc" | "lguest";
+  platform?: Platform;
   /** Devices and other modules, to add to the board or to take the place of its own. */
   modules?: readonly Module[];
+  /** Pauses the guest when a driver first breaks a rule. */
+  pauseOnFinding?: boolean;
 }
 
 const DEFAULT_MEMORY = 256 * MIB;
@@ -46,6 +52,7 @@ const CHECKS: Record<keyof VmOptions, (value: unknown, name: string) => void> = 
   memory: memorySize,
   platform: checkPlatform,
   modules: eachOf(checkModule),
+  pauseOnFinding: checkFlag,
 };
 
 export function checkOptions(options: VmOptions): void {
@@ -99,6 +106,10 @@ function checkFile(value: unknown, name: string): void {
   }
 }
 
+function checkFlag(value: unknown, name: string): void {
+  if (typeof value !== "boolean") throw mismatch(name, value, "true or false");
+}
+
 function checkText(value: unknown, name: string): void {
   if (typeof value !== "string" || value.includes("\0")) {
     throw mismatch(name, value, "a string without NUL characters");
@@ -111,8 +122,7 @@ function checkBootModule(value: unknown, name: string): void {
 }
 
 function checkPlatform(value: unknown, name: string): void {
-  if (value === "lguest") throw new InputError('the lguest platform is not built yet; use "pc"');
-  if (value !== "pc") throw mismatch(name, value, '"pc"');
+  if (!PLATFORMS.includes(value as Platform)) throw mismatch(name, value, '"pc" or "lguest"');
 }
 
 function checkModule(value: unknown, name: string): void {

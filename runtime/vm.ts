@@ -1,5 +1,6 @@
 /** The machine itself: ties the parts together, and owns its life from creation to exit. */
 
+import { randomFillSync } from "node:crypto";
 import { SystemBus } from "./bus.ts";
 import { lastLines, MachineConsole } from "./console.ts";
 import { captureCrash } from "./debug/crash.ts";
@@ -26,7 +27,15 @@ import { Ram } from "./memory.ts";
 import type { Module } from "./module.ts";
 import { liveRegisters } from "./registers.ts";
 import { Registry } from "./registry.ts";
-import type { Cpu, Hypercalls, InterruptController, Mmu, Registers, Switcher } from "./roles.ts";
+import type {
+  Cpu,
+  Hypercalls,
+  InterruptController,
+  Mmu,
+  Registers,
+  Switcher,
+  Trap,
+} from "./roles.ts";
 import { RunLoop } from "./run-loop.ts";
 import { formatSize } from "./size.ts";
 import { Waits } from "./waits.ts";
@@ -194,12 +203,24 @@ export class VirtualMachine implements Machine {
     }, options);
   }
 
-  stop(reason: Exit["reason"] = "killed", message: string = DEFAULT_MESSAGES[reason]): void {
+  stop(
+    reason: Exit["reason"] = "killed",
+    message: string = DEFAULT_MESSAGES[reason],
+    faults?: readonly Trap[],
+  ): void {
     if (!Object.hasOwn(DEFAULT_MESSAGES, reason)) {
       const known = Object.keys(DEFAULT_MESSAGES).join(", ");
       throw new RangeError(`"${reason}" is not a reason to stop; the reasons are ${known}`);
     }
-    this.#stop({ reason, message });
+    this.#stop({ reason, message }, faults);
+  }
+
+  fail(error: unknown): void {
+    this.#fail(error);
+  }
+
+  until<Result>(outcome: Promise<Result>, what: string, options?: WaitOptions): Promise<Result> {
+    return this.#waits.until(outcome, what, options);
   }
 
   irq(line: number): void {
@@ -210,9 +231,9 @@ export class VirtualMachine implements Machine {
     this.#loop.betweenInstructions(() => interrupts.inject(line));
   }
 
-  device(name: string): Device {
+  device<Controls = unknown>(name: string): Device & Controls {
     const device = this.#devices.find((device) => device.name === name);
-    if (device) return device;
+    if (device) return device as Device & Controls;
     const known = this.#devices.map((device) => device.name).join(", ") || "none";
     throw new RangeError(`there is no device "${name}"; this machine has ${known}`);
   }
@@ -233,9 +254,26 @@ export class VirtualMachine implements Machine {
     return this.#events.has(name);
   }
 
-  post(input: () => void): void {
-    this.#loop.post(input);
+  post(work: () => void): void {
+    this.#loop.post(work);
   }
+
+  door<Data>(_name: string, receive: (data: Data) => void): (data: Data) => void {
+    return (data) => this.post(() => receive(data));
+  }
+
+  ask<Answer>(_name: string, question: () => Answer): Answer {
+    return question();
+  }
+
+  hold(_work: Promise<unknown>): void {}
+
+  random(length: number): Uint8Array {
+    return randomFillSync(new Uint8Array(length));
+  }
+
+  readonly recording = false;
+  readonly replaying = false;
 
   provide(name: string, service: unknown): void {
     this.#registry.provide(name, service);
@@ -287,14 +325,14 @@ export class VirtualMachine implements Machine {
     if (wasPaused) this.emit("resume", { eip: this.regs.eip });
   }
 
-  #stop(exit: Exit): void {
+  #stop(exit: Exit, faults?: readonly Trap[]): void {
     if (!this.#stopping) {
       this.#stopping = true;
       this.emit("stopping", exit);
     }
     if (this.#exit) return;
     this.#exit = Object.freeze(exit);
-    if (exit.reason === "crash") this.#crash = captureCrash(this, exit.message);
+    if (exit.reason === "crash") this.#crash = captureCrash(this, exit.message, faults);
     this.#loop.halt("stopped");
   }
 

@@ -1,5 +1,6 @@
 /** Everyone who waits on a machine, so that a stop or an error reaches them all. */
 
+import { setImmediate } from "node:timers";
 import type { Exit, WaitOptions } from "./machine.ts";
 
 /** A longer delay overflows `setTimeout`, and is as good as none. */
@@ -9,6 +10,8 @@ const LONGEST_TIMEOUT = 2 ** 31 - 1;
 export interface Goal<Result> {
   /** Follows "waiting for". */
   readonly description: string;
+  /** Whose wait it is, for `rejectAll`. */
+  readonly owner?: object;
   /** Called once the wait is accepted. */
   begin?(): void;
   /** Called whenever the machine pauses, stops or prints. */
@@ -25,6 +28,7 @@ export interface WaitContext {
 }
 
 interface Waiter {
+  readonly owner: object | undefined;
   review(): void;
   reject(error: unknown): void;
 }
@@ -51,6 +55,7 @@ export class Waits {
 
     const outcome = Promise.withResolvers<Result>();
     const waiter: Waiter = {
+      owner: goal.owner,
       review: () => {
         const reached = goal.check();
         const exit = this.#context.exit();
@@ -84,16 +89,38 @@ export class Waits {
     }
   }
 
+  /** Waits for a promise. It beats a stop that comes in the same turn of the event loop. */
+  async until<Result>(
+    outcome: Promise<Result>,
+    description: string,
+    options?: WaitOptions,
+  ): Promise<Result> {
+    let settled = false;
+    const settle = (): void => {
+      settled = true;
+      this.review();
+    };
+    outcome.then(settle, settle);
+    try {
+      await this.for({ description, check: () => settled ? { result: 0 } : undefined }, options);
+    } catch (error) {
+      if (!this.#context.exit()) throw error;
+      await new Promise((resolve) => setImmediate(resolve));
+      if (!settled) throw error;
+    }
+    return await outcome;
+  }
+
   /** Settles each wait that has reached its goal, or never can. */
   review(): void {
     for (const waiter of this.#waiters) waiter.review();
   }
 
-  /** Rejects every wait. Returns false if there was none. */
-  rejectAll(error: unknown): boolean {
-    const heard = this.#waiters.size > 0;
-    for (const waiter of this.#waiters) waiter.reject(error);
-    return heard;
+  /** Rejects every wait, or every one of an owner's. Returns false if there was none. */
+  rejectAll(error: unknown, owner?: object): boolean {
+    const waiters = [...this.#waiters].filter((waiter) => !owner || waiter.owner === owner);
+    for (const waiter of waiters) waiter.reject(error);
+    return waiters.length > 0;
   }
 
   /** Keeps an error for whoever comes next. The first is the cause, so it is the one kept. */
