@@ -24,6 +24,13 @@ function int(min: number, max: number): Shape<number> {
   );
 }
 
+function finite(min = -Number.MAX_SAFE_INTEGER): Shape<number> {
+  return shape(
+    `a finite number from ${min} up`,
+    (value) => typeof value === "number" && value >= min && value <= Number.MAX_SAFE_INTEGER,
+  );
+}
+
 function sized(what: string, min: number, max: number): string {
   if (max === Infinity) return min === 0 ? what : `${what} of length ${min} or more`;
   return `${what} of length ${min === max ? max : `${min} to ${max}`}`;
@@ -88,6 +95,8 @@ export const saved = {
   text: shape<string>("text", (value) => typeof value === "string"),
   /** Any but NaN. */
   number,
+  /** A number that may have a fraction, from `min` up. */
+  finite,
   /** A whole number from `min` to `max`. */
   int,
   u8: int(0, 0xff),

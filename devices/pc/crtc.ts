@@ -6,16 +6,19 @@
 import { viewOf } from "../../runtime/bytes.ts";
 import type { Machine } from "../../runtime/machine.ts";
 import { defineModule, type Module, type ModuleInstance } from "../../runtime/module.ts";
+import { saved } from "../../runtime/saved.ts";
 import { PORT } from "./layout.ts";
 import { mapBytePorts } from "./registers.ts";
 
 const REGISTER_COUNT = 0x19;
 const CURSOR = 0x0e;
 
+const STATE = saved.object({ index: saved.u8, registers: saved.bytes(REGISTER_COUNT) });
+
 export const crtc: Module = defineModule({
   name: "crtc",
   setup(vm: Machine): ModuleInstance {
-    const registers = new Uint8Array(REGISTER_COUNT);
+    let registers: Uint8Array = new Uint8Array(REGISTER_COUNT);
     let index = 0;
     mapBytePorts(vm.bus, PORT.crtc, 2, {
       read: (offset) => offset === 0 ? index : registers[index] ?? 0xff,
@@ -24,6 +27,10 @@ export const crtc: Module = defineModule({
         else registers[index] = value;
       },
     });
-    return { describe: () => ({ cursor: viewOf(registers).getUint16(CURSOR) }) };
+    return {
+      describe: () => ({ cursor: viewOf(registers).getUint16(CURSOR) }),
+      save: () => ({ index, registers: registers.slice() }),
+      restore: (state) => void ({ index, registers } = STATE(state)),
+    };
   },
 });

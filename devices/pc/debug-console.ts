@@ -2,9 +2,12 @@
 
 import type { Machine } from "../../runtime/machine.ts";
 import { defineModule, type Module, type ModuleInstance } from "../../runtime/module.ts";
+import { saved } from "../../runtime/saved.ts";
 import { mapBytePorts } from "./registers.ts";
 
 const DEBUG_PORT = 0xe9;
+
+const STATE = saved.object({ bytesWritten: saved.count });
 
 export const debugConsole: Module = defineModule({
   name: "debug-console",
@@ -19,6 +22,10 @@ export const debugConsole: Module = defineModule({
         port.output(Uint8Array.of(byte), { polled: true });
       },
     });
-    return { describe: () => ({ bytesWritten }) };
+    return {
+      describe: () => ({ bytesWritten }),
+      save: () => ({ bytesWritten }),
+      restore: (state) => void ({ bytesWritten } = STATE(state)),
+    };
   },
 });

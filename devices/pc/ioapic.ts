@@ -2,6 +2,7 @@
 
 import type { Machine } from "../../runtime/machine.ts";
 import { defineModule, type Module, type ModuleInstance } from "../../runtime/module.ts";
+import { saved } from "../../runtime/saved.ts";
 import {
   ACTIVE_LOW,
   DELIVERY_MODE,
@@ -30,6 +31,12 @@ interface Redirection {
   destination: number;
 }
 
+const STATE = saved.object({
+  id: saved.int(0, 0xf),
+  selected: saved.u8,
+  table: saved.list(saved.object({ entry: saved.u32, destination: saved.u8 }), LINE_COUNT),
+});
+
 function isLevelTriggered(entry: number): boolean {
   return (entry & LEVEL_TRIGGERED) !== 0 && isVectored(entry);
 }
@@ -38,7 +45,7 @@ function isLevelTriggered(entry: number): boolean {
 export class IoApic implements LineReceiver {
   #id: number = IO_APIC.id;
   #selected = 0;
-  readonly #table: Redirection[] = Array.from(
+  #table: Redirection[] = Array.from(
     { length: LINE_COUNT },
     () => ({ entry: MASKED, destination: 0 }),
   );
@@ -93,6 +100,21 @@ export class IoApic implements LineReceiver {
     this.lines.changed();
   }
 
+  save(): unknown {
+    return {
+      id: this.#id,
+      selected: this.#selected,
+      table: structuredClone(this.#table),
+    };
+  }
+
+  restore(untrusted: unknown): void {
+    const state = STATE(untrusted);
+    this.#id = state.id;
+    this.#selected = state.selected;
+    this.#table = state.table;
+  }
+
   describe(): unknown {
     const unmasked = this.#table.flatMap(({ entry, destination }, pin) =>
       entry & MASKED ? [] : {
@@ -138,6 +160,6 @@ export const ioapic: Module = defineModule({
     lapic.onLevelEoi = (vector) => chip.endInterrupt(vector);
     vm.bus.mapMemory(IO_APIC.address, WINDOW.size, apicWindow(chip));
     vm.provide("ioapic", chip);
-    return { describe: () => chip.describe() };
+    return chip;
   },
 });

@@ -7,6 +7,7 @@ import { hex } from "../../runtime/format.ts";
 import type { Machine } from "../../runtime/machine.ts";
 import { defineModule, type Module, type ModuleInstance } from "../../runtime/module.ts";
 import type { InterruptController, InterruptLine } from "../../runtime/roles.ts";
+import { saved } from "../../runtime/saved.ts";
 import { withBits } from "../bytes.ts";
 import { IRQ, PORT } from "./layout.ts";
 import { mapBytePorts } from "./registers.ts";
@@ -44,9 +45,17 @@ const KEYBOARD_ID = { plain: [0xab, 0x83], translated: [0xab, 0x41] };
 const SCAN_CODE_SET = { plain: [0x02], translated: [0x41] };
 const BUFFER_SIZE = 16;
 
+const STATE = saved.object({
+  config: saved.u8,
+  replies: saved.list(saved.object({ byte: saved.u8, status: saved.u8 }), 0, BUFFER_SIZE),
+  lastRead: saved.u8,
+  command: saved.optional(saved.u8),
+  lastSentToKeyboard: saved.u8,
+});
+
 class KeyboardController {
   #config = CONFIG.fromBios;
-  readonly #replies: { byte: number; status: number }[] = [];
+  #replies: { byte: number; status: number }[] = [];
   #lastRead = 0;
   /** The command that the next data byte belongs to. */
   #command: number | undefined;
@@ -115,6 +124,25 @@ class KeyboardController {
     }
   }
 
+  save(): unknown {
+    return {
+      config: this.#config,
+      replies: structuredClone(this.#replies),
+      lastRead: this.#lastRead,
+      command: this.#command,
+      lastSentToKeyboard: this.#lastSentToKeyboard,
+    };
+  }
+
+  restore(untrusted: unknown): void {
+    const state = STATE(untrusted);
+    this.#config = state.config;
+    this.#replies = state.replies;
+    this.#lastRead = state.lastRead;
+    this.#command = state.command;
+    this.#lastSentToKeyboard = state.lastSentToKeyboard;
+  }
+
   describe(): unknown {
     return { config: hex(this.#config, 2), waiting: this.#replies.map(({ byte }) => hex(byte, 2)) };
   }
@@ -165,6 +193,6 @@ export const keyboard: Module = defineModule({
       read: () => chip.readStatus(),
       write: (_, command) => chip.writeCommand(command),
     });
-    return { describe: () => chip.describe() };
+    return chip;
   },
 });

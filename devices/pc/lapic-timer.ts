@@ -1,7 +1,17 @@
 import type { Clock } from "../../runtime/machine.ts";
+import { saved } from "../../runtime/saved.ts";
 import { Ticker, type TickTarget } from "./ticker.ts";
 
 const DIVIDE_BITS = 0b1011;
+
+const STATE = saved.object({
+  initialCount: saved.u32,
+  divideConfiguration: saved.int(0, DIVIDE_BITS),
+  periodic: saved.flag,
+  masked: saved.flag,
+  expiry: saved.optional(saved.count),
+  ticker: saved.unchecked,
+});
 
 /** The local APIC's timer. Undivided, it counts nanoseconds. */
 export class LapicTimer {
@@ -41,6 +51,27 @@ export class LapicTimer {
     this.#periodic = periodic;
     this.#masked = masked;
     this.#countDown(now, remaining);
+  }
+
+  save(): unknown {
+    return {
+      initialCount: this.initialCount,
+      divideConfiguration: this.divideConfiguration,
+      periodic: this.#periodic,
+      masked: this.#masked,
+      expiry: this.#expiry,
+      ticker: this.ticker.save(),
+    };
+  }
+
+  restore(untrusted: unknown): void {
+    const state = STATE(untrusted);
+    this.initialCount = state.initialCount;
+    this.divideConfiguration = state.divideConfiguration;
+    this.#periodic = state.periodic;
+    this.#masked = state.masked;
+    this.#expiry = state.expiry;
+    this.ticker.restore(state.ticker);
   }
 
   #divisor(): number {

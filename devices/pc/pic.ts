@@ -2,6 +2,7 @@
 
 import type { Machine } from "../../runtime/machine.ts";
 import { defineModule, type Module, type ModuleInstance } from "../../runtime/module.ts";
+import { saved } from "../../runtime/saved.ts";
 import { setBits } from "../bytes.ts";
 import type { IrqLines, LineReceiver } from "./irq-lines.ts";
 import { IRQ, ISA_LINE_COUNT, LEVEL_TRIGGERED_LINES } from "./layout.ts";
@@ -28,6 +29,22 @@ const POLL_FOUND = 0x80;
 /** What tells the two chips apart, and how a BIOS leaves each. */
 const MASTER = { port: 0x20, firstLine: 0, vectorBase: 0x08, mask: 0xb8, mayBeLevel: 0xf8 };
 const SLAVE = { port: 0xa0, firstLine: 8, vectorBase: 0x70, mask: 0x8e, mayBeLevel: 0xde };
+
+const STATE = saved.object({
+  latched: saved.u8,
+  elcr: saved.u8,
+  vectorBase: saved.int(0, 0x100 - INPUTS),
+  mask: saved.u8,
+  inService: saved.u8,
+  highestPriority: saved.int(0, INPUTS - 1),
+  icw1: saved.u8,
+  icw4: saved.u8,
+  expected: saved.list(saved.oneOf(2, 3, 4), 0, 3),
+  rotateOnAutoEoi: saved.flag,
+  specialMask: saved.flag,
+  readsInService: saved.flag,
+  polled: saved.flag,
+});
 
 class Chip {
   /** Edges seen and not yet acknowledged. */
@@ -90,6 +107,41 @@ class Chip {
     else if (value & OCW3.marker) this.#selectModes(value);
     else this.#endOrRotate(value);
     this.lines.changed();
+  }
+
+  save(): unknown {
+    return {
+      latched: this.latched,
+      elcr: this.elcr,
+      vectorBase: this.#vectorBase,
+      mask: this.#mask,
+      inService: this.#inService,
+      highestPriority: this.#highestPriority,
+      icw1: this.#icw1,
+      icw4: this.#icw4,
+      expected: [...this.#expected],
+      rotateOnAutoEoi: this.#rotateOnAutoEoi,
+      specialMask: this.#specialMask,
+      readsInService: this.#readsInService,
+      polled: this.#polled,
+    };
+  }
+
+  restore(untrusted: unknown): void {
+    const state = STATE(untrusted);
+    this.latched = state.latched;
+    this.elcr = state.elcr;
+    this.#vectorBase = state.vectorBase;
+    this.#mask = state.mask;
+    this.#inService = state.inService;
+    this.#highestPriority = state.highestPriority;
+    this.#icw1 = state.icw1;
+    this.#icw4 = state.icw4;
+    this.#expected = state.expected;
+    this.#rotateOnAutoEoi = state.rotateOnAutoEoi;
+    this.#specialMask = state.specialMask;
+    this.#readsInService = state.readsInService;
+    this.#polled = state.polled;
   }
 
   describe(): unknown {
@@ -230,6 +282,14 @@ export const pic: Module = defineModule({
       acknowledge: () => master.acknowledge(),
     };
     vm.provide("pic", service);
-    return { describe: () => ({ master: master.describe(), slave: slave.describe() }) };
+    return {
+      describe: () => ({ master: master.describe(), slave: slave.describe() }),
+      save: () => ({ master: master.save(), slave: slave.save() }),
+      restore(untrusted: unknown): void {
+        const state = saved.dictionary(untrusted);
+        master.restore(state.master);
+        slave.restore(state.slave);
+      },
+    };
   },
 });

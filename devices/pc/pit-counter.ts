@@ -3,6 +3,7 @@
  * measured in cycles of the chip's own clock.
  */
 
+import { saved } from "../../runtime/saved.ts";
 import { fromBcd, toBcd } from "./bcd.ts";
 
 const MODE = {
@@ -23,6 +24,22 @@ interface Run {
   readonly count: number;
   readonly start: number;
 }
+
+const COUNT = saved.int(1, 0x1_0000);
+const RUN = saved.optional(saved.object({ count: COUNT, start: saved.count }));
+const STATE = saved.object({
+  gate: saved.flag,
+  control: saved.int(0, CONTROL_BITS),
+  register: saved.optional(COUNT),
+  isLoaded: saved.flag,
+  run: RUN,
+  nextRun: RUN,
+  heldAt: saved.optional(saved.count),
+  lowByteWritten: saved.optional(saved.u8),
+  readsHighByte: saved.flag,
+  latchedCount: saved.list(saved.u8, 0, 2),
+  latchedStatus: saved.optional(saved.u8),
+});
 
 export class PitCounter {
   #control = 0;
@@ -126,6 +143,37 @@ export class PitCounter {
     if (this.#isPeriodic) return { at: this.#endOfCycle(run, now), period: this.#register };
     const at = run.start + run.count + (this.#mode >= MODE.softwareStrobe ? 1 : 0);
     return at > now ? { at } : undefined;
+  }
+
+  save(): unknown {
+    return {
+      gate: this.gate,
+      control: this.#control,
+      register: this.#register,
+      isLoaded: this.#isLoaded,
+      run: this.#run,
+      nextRun: this.#nextRun,
+      heldAt: this.#heldAt,
+      lowByteWritten: this.#lowByteWritten,
+      readsHighByte: this.#readsHighByte,
+      latchedCount: [...this.#latchedCount],
+      latchedStatus: this.#latchedStatus,
+    };
+  }
+
+  restore(untrusted: unknown): void {
+    const state = STATE(untrusted);
+    this.gate = state.gate;
+    this.#control = state.control;
+    this.#register = state.register;
+    this.#isLoaded = state.isLoaded;
+    this.#run = state.run;
+    this.#nextRun = state.nextRun;
+    this.#heldAt = state.heldAt;
+    this.#lowByteWritten = state.lowByteWritten;
+    this.#readsHighByte = state.readsHighByte;
+    this.#latchedCount = state.latchedCount;
+    this.#latchedStatus = state.latchedStatus;
   }
 
   describe(now: number): unknown {

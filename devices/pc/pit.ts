@@ -2,6 +2,7 @@
 
 import type { Machine } from "../../runtime/machine.ts";
 import { defineModule, type Module, type ModuleInstance } from "../../runtime/module.ts";
+import { saved } from "../../runtime/saved.ts";
 import type { IrqLines } from "./irq-lines.ts";
 import { IRQ } from "./layout.ts";
 import { PitCounter } from "./pit-counter.ts";
@@ -24,6 +25,12 @@ const BIOS_SET_UP = [
   { control: 0x54, count: [REFRESH_CYCLES] },
   { control: 0xb6, count: [0x33, 0x05] },
 ];
+
+const STATE = saved.object({
+  counters: saved.list(saved.unchecked, BIOS_SET_UP.length),
+  ticker: saved.unchecked,
+  portB: saved.u8,
+});
 
 class Pit {
   readonly #counters = [new PitCounter(true), new PitCounter(true), new PitCounter(false)];
@@ -73,6 +80,21 @@ class Pit {
     this.#counters[2].setGate((value & B.gate) !== 0, this.#now());
   }
 
+  save(): unknown {
+    return {
+      counters: this.#counters.map((counter) => counter.save()),
+      ticker: this.#ticker.save(),
+      portB: this.#portB,
+    };
+  }
+
+  restore(untrusted: unknown): void {
+    const state = STATE(untrusted);
+    this.#counters.forEach((counter, index) => counter.restore(state.counters[index]));
+    this.#ticker.restore(state.ticker);
+    this.#portB = state.portB;
+  }
+
   describe(): unknown {
     return { counters: this.#counters.map((counter) => counter.describe(this.#now())) };
   }
@@ -107,6 +129,6 @@ export const pit: Module = defineModule({
       read: () => chip.readPortB(),
       write: (_, value) => chip.writePortB(value),
     });
-    return { describe: () => chip.describe() };
+    return chip;
   },
 });

@@ -4,6 +4,7 @@ import { hex } from "../../runtime/format.ts";
 import type { AccessSize, Machine, Timer } from "../../runtime/machine.ts";
 import { defineModule, type Module, type ModuleInstance } from "../../runtime/module.ts";
 import type { InterruptController, InterruptLine } from "../../runtime/roles.ts";
+import { saved } from "../../runtime/saved.ts";
 import { gather, pack, u16, u32 } from "../bytes.ts";
 import { IRQ, PORT, SLEEP_TYPE_OFF } from "./layout.ts";
 import { mapBytePorts } from "./registers.ts";
@@ -16,6 +17,13 @@ const CONTROL = { sciEnabled: 1 << 0, writable: 0x1c02, sleepTypeShift: 10, slee
 const NANOSECONDS_PER_CYCLE = 1e9 / 3_579_545;
 const TIMER_MODULUS = 2 ** 24;
 const NANOSECONDS_PER_CARRY = TIMER_MODULUS / 2 * NANOSECONDS_PER_CYCLE;
+
+const STATE = saved.object({
+  enable: saved.u16,
+  control: saved.u16,
+  nextCarry: saved.count,
+  deadline: saved.deadline,
+});
 
 class Pm1 {
   readonly #timer: Timer;
@@ -43,6 +51,23 @@ class Pm1 {
       this.#nextCarry = Math.ceil((carries + 1) * NANOSECONDS_PER_CARRY);
     }
     this.#driveSci();
+  }
+
+  save(): unknown {
+    return {
+      enable: this.#enable,
+      control: this.#control,
+      nextCarry: this.#nextCarry,
+      deadline: this.#timer.deadline,
+    };
+  }
+
+  restore(untrusted: unknown): void {
+    const state = STATE(untrusted);
+    this.#enable = state.enable;
+    this.#control = state.control;
+    this.#nextCarry = state.nextCarry;
+    this.#timer.set(state.deadline);
   }
 
   describe(): unknown {
@@ -81,6 +106,6 @@ export const power: Module = defineModule({
       },
       write(): void {},
     });
-    return { describe: () => pm1.describe() };
+    return pm1;
   },
 });

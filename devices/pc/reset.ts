@@ -3,12 +3,15 @@
 import { hex } from "../../runtime/format.ts";
 import type { Machine } from "../../runtime/machine.ts";
 import { defineModule, type Module, type ModuleInstance } from "../../runtime/module.ts";
+import { saved } from "../../runtime/saved.ts";
 import { PORT, RESET_CPU } from "./layout.ts";
 import { mapBytePorts } from "./registers.ts";
 
 const PORT_A = 0x92;
 const A = { reset: 0x01, a20: 0x02 };
 const KINDS_OF_RESET = 0x0a;
+
+const STATE = saved.object({ resetControl: saved.u8 });
 
 export const reset: Module = defineModule({
   name: "reset-ports",
@@ -29,6 +32,10 @@ export const reset: Module = defineModule({
         if (value & RESET_CPU) vm.stop("reboot", `reset through port ${hex(PORT.resetControl)}`);
       },
     });
-    return { describe: () => ({ resetControl: hex(resetControl, 2) }) };
+    return {
+      describe: () => ({ resetControl: hex(resetControl, 2) }),
+      save: () => ({ resetControl }),
+      restore: (state) => void ({ resetControl } = STATE(state)),
+    };
   },
 });

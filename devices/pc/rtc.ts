@@ -4,6 +4,7 @@ import { hex } from "../../runtime/format.ts";
 import type { Clock, Machine, Timer } from "../../runtime/machine.ts";
 import { defineModule, type Module, type ModuleInstance } from "../../runtime/module.ts";
 import type { InterruptController, InterruptLine } from "../../runtime/roles.ts";
+import { saved } from "../../runtime/saved.ts";
 import { u16 } from "../bytes.ts";
 import { IRQ, PORT } from "./layout.ts";
 import { mapBytePorts } from "./registers.ts";
@@ -20,11 +21,23 @@ const D_VALID = 0x80;
 
 const SECOND = 1e9;
 const CRYSTAL_HZ = 32_768;
+/** In seconds: beyond any date that the registers can hold. */
+const LAST_DATE = 1e12;
 const UPDATE_WARNING = 244_000;
 
 const CMOS = { equipment: 0x14, baseKib: 0x15, highKib: [0x17, 0x30], above16Mib: 0x34 };
 const CHECKSUM = { from: 0x10, at: 0x2e };
 const HAS_FPU_AND_KEYBOARD = 0x06;
+
+const STATE = saved.object({
+  cmos: saved.bytes(CMOS_SIZE),
+  index: saved.int(0, CMOS_SIZE - 1),
+  origin: saved.finite(),
+  dateAtOrigin: saved.int(-LAST_DATE, LAST_DATE),
+  seenUpTo: saved.count,
+  deadline: saved.deadline,
+  wallTime: saved.count,
+});
 
 class Rtc {
   readonly cmos = new Uint8Array(CMOS_SIZE);
@@ -68,6 +81,29 @@ class Rtc {
     else if (this.#index !== REGISTER.c && this.#index !== REGISTER.d) this.#store(value);
   }
 
+  save(): unknown {
+    return {
+      cmos: this.cmos.slice(),
+      index: this.#index,
+      origin: this.#origin,
+      dateAtOrigin: this.#dateAtOrigin,
+      seenUpTo: this.#seenUpTo,
+      deadline: this.#timer.deadline,
+      wallTime: this.clock.wallTime(),
+    };
+  }
+
+  restore(untrusted: unknown): void {
+    const state = STATE(untrusted);
+    this.cmos.set(state.cmos);
+    this.#index = state.index;
+    this.#origin = state.origin;
+    this.#dateAtOrigin = state.dateAtOrigin;
+    this.#seenUpTo = state.seenUpTo;
+    this.#timer.set(state.deadline);
+    this.#skip(Math.round((this.clock.wallTime() - state.wallTime) / 1000));
+  }
+
   describe(): unknown {
     const date = this.#updates ? this.#dateAt(this.#now()) : loadDate(this.cmos, this.#format);
     const [a, b, c] = [...this.cmos.subarray(REGISTER.a)].map((byte) => hex(byte, 2));
@@ -93,6 +129,14 @@ class Rtc {
 
   #dateAt(time: number): number {
     return this.#dateAtOrigin + Math.floor(time / SECOND);
+  }
+
+  /** The clock has run on its battery while the machine was a snapshot. */
+  #skip(seconds: number): void {
+    if (seconds === 0 || !this.#updates) return;
+    this.#dateAtOrigin += seconds;
+    this.#showDate();
+    if (this.#timer.deadline !== undefined) this.#timer.set(this.clock.now());
   }
 
   #store(value: number): void {
@@ -181,6 +225,6 @@ export const rtc: Module = defineModule({
     const chip = new Rtc(vm.clock, vm.service<InterruptController>("interrupts").connect(IRQ.rtc));
     noteEquipment(chip.cmos, vm.memory.size);
     mapBytePorts(vm.bus, PORT.rtc, 2, chip);
-    return { describe: () => chip.describe() };
+    return chip;
   },
 });

@@ -1,9 +1,18 @@
 import type { Clock, Timer } from "../../runtime/machine.ts";
+import { saved } from "../../runtime/saved.ts";
 
 /** Periodic ticks come no closer than this, in nanoseconds, so the guest runs between them. */
 const SHORTEST_GAP = 100_000;
 /** Ticks that a busy host made late are made up for, unless they are later than this. */
 const LONGEST_BACKLOG = 500_000_000;
+
+const STATE = saved.object({
+  due: saved.finite(),
+  period: saved.optional(saved.finite(1)),
+  lastTick: saved.number,
+  owed: saved.optional(saved.finite()),
+  deadline: saved.deadline,
+});
 
 export interface TickTarget {
   /** Whether a tick now would change anything. */
@@ -14,9 +23,8 @@ export interface TickTarget {
 /** The interrupts of a counter. It sleeps while they would go unnoticed, until `wake` is called. */
 export class Ticker {
   readonly #timer: Timer;
-  /** When the next tick should come by the counter, and when it will. */
-  #due = Infinity;
-  #deadline = Infinity;
+  /** When the next tick should come by the counter. */
+  #due = 0;
   #period: number | undefined;
   #lastTick = -Infinity;
   /** While it sleeps, the number of late ticks that it still has to make up for. */
@@ -35,14 +43,14 @@ export class Ticker {
   }
 
   stop(): void {
-    this.#deadline = Infinity;
     this.#owed = undefined;
     this.#timer.cancel();
   }
 
   /** Gives a tick that is due now, so that a guest that looks never finds it missing. */
   poll(): void {
-    if (this.#deadline !== Infinity && this.clock.now() >= this.#deadline) this.#fire();
+    const { deadline } = this.#timer;
+    if (deadline !== undefined && this.clock.now() >= deadline) this.#fire();
   }
 
   wake(): void {
@@ -51,10 +59,28 @@ export class Ticker {
     this.start(this.#due + (missed - this.#owed) * this.#period, this.#period);
   }
 
+  save(): unknown {
+    return {
+      due: this.#due,
+      period: this.#period,
+      lastTick: this.#lastTick,
+      owed: this.#owed,
+      deadline: this.#timer.deadline,
+    };
+  }
+
+  restore(untrusted: unknown): void {
+    const state = STATE(untrusted);
+    this.#due = state.due;
+    this.#period = state.period;
+    this.#lastTick = state.lastTick;
+    this.#owed = state.owed;
+    this.#timer.set(state.deadline);
+  }
+
   #arm(): void {
     const earliest = this.#period ? this.#lastTick + SHORTEST_GAP : 0;
-    this.#deadline = Math.ceil(Math.max(this.#due, earliest));
-    this.#timer.set(this.#deadline);
+    this.#timer.set(Math.ceil(Math.max(this.#due, earliest)));
   }
 
   #fire(): void {

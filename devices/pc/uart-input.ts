@@ -5,6 +5,7 @@
  */
 
 import type { Clock, ConsolePort, Timer } from "../../runtime/machine.ts";
+import { saved } from "../../runtime/saved.ts";
 
 /** A guest that reads the line status this often is past its set-up, and is polling. */
 const POLLS_TO_RESUME = 5;
@@ -15,6 +16,14 @@ const HOLD_TIME = 2_000_000;
  * trigger level divides it, for the handlers that read that many bytes without looking.
  */
 const BURST = 224;
+
+const STATE = saved.object({
+  queue: saved.list(saved.u8),
+  sentInBurst: saved.count,
+  pollsLeft: saved.int(0, POLLS_TO_RESUME),
+  interruptDriven: saved.flag,
+  deadline: saved.deadline,
+});
 
 export class UartInput {
   readonly #timer: Timer;
@@ -69,6 +78,25 @@ export class UartInput {
     if (on === this.#interruptDriven) return;
     this.#interruptDriven = on;
     this.#arm();
+  }
+
+  save(): unknown {
+    return {
+      queue: [...this.#queue],
+      sentInBurst: this.#sentInBurst,
+      pollsLeft: this.#pollsLeft,
+      interruptDriven: this.#interruptDriven,
+      deadline: this.#timer.deadline,
+    };
+  }
+
+  restore(untrusted: unknown): void {
+    const state = STATE(untrusted);
+    this.#queue = state.queue;
+    this.#sentInBurst = state.sentInBurst;
+    this.#pollsLeft = state.pollsLeft;
+    this.#interruptDriven = state.interruptDriven;
+    this.#timer.set(state.deadline);
   }
 
   #arm(): void {

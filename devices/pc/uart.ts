@@ -4,6 +4,7 @@ import { hex } from "../../runtime/format.ts";
 import type { ConsolePort, Machine } from "../../runtime/machine.ts";
 import { defineModule, type Module, type ModuleInstance } from "../../runtime/module.ts";
 import type { InterruptController, InterruptLine } from "../../runtime/roles.ts";
+import { saved } from "../../runtime/saved.ts";
 import { IRQ, PORT } from "./layout.ts";
 import { mapBytePorts } from "./registers.ts";
 import { UartInput } from "./uart-input.ts";
@@ -27,6 +28,22 @@ const MSR = { cts: 0x10, dsr: 0x20, ring: 0x40, carrier: 0x80 };
 const FIFO_SIZE = 16;
 const TRIGGER_LEVELS = [1, 4, 8, 14];
 const FASTEST_BAUD = 115_200;
+
+const STATE = saved.object({
+  looped: saved.list(saved.u8, 0, FIFO_SIZE),
+  lastReceived: saved.u8,
+  divisor: saved.bytes(2),
+  ier: saved.u8,
+  fcr: saved.u8,
+  lcr: saved.u8,
+  mcr: saved.u8,
+  scratch: saved.u8,
+  overrun: saved.flag,
+  modemChanges: saved.u8,
+  transmitInterrupt: saved.flag,
+  throttled: saved.flag,
+  input: saved.unchecked,
+});
 
 class Uart {
   readonly #console: ConsolePort;
@@ -68,6 +85,41 @@ class Uart {
     else if (offset === REGISTER.scratch) this.#scratch = value;
     if (offset === REGISTER.fcr || offset === REGISTER.lcr) this.#input.hold();
     this.#driveLine();
+  }
+
+  save(): unknown {
+    return {
+      looped: [...this.#looped],
+      lastReceived: this.#lastReceived,
+      divisor: this.#divisor.slice(),
+      ier: this.#ier,
+      fcr: this.#fcr,
+      lcr: this.#lcr,
+      mcr: this.#mcr,
+      scratch: this.#scratch,
+      overrun: this.#overrun,
+      modemChanges: this.#modemChanges,
+      transmitInterrupt: this.#transmitInterrupt,
+      throttled: this.#throttled,
+      input: this.#input.save(),
+    };
+  }
+
+  restore(untrusted: unknown): void {
+    const state = STATE(untrusted);
+    this.#looped = state.looped;
+    this.#lastReceived = state.lastReceived;
+    this.#divisor.set(state.divisor);
+    this.#ier = state.ier;
+    this.#fcr = state.fcr;
+    this.#lcr = state.lcr;
+    this.#mcr = state.mcr;
+    this.#scratch = state.scratch;
+    this.#overrun = state.overrun;
+    this.#modemChanges = state.modemChanges;
+    this.#transmitInterrupt = state.transmitInterrupt;
+    this.#throttled = state.throttled;
+    this.#input.restore(state.input);
   }
 
   describe(): unknown {
@@ -206,6 +258,6 @@ export const uart: Module = defineModule({
   setup(vm: Machine): ModuleInstance {
     const chip = new Uart(vm, vm.service<InterruptController>("interrupts").connect(IRQ.serial));
     mapBytePorts(vm.bus, PORT.serial, REGISTER.scratch + 1, chip);
-    return { describe: () => chip.describe() };
+    return chip;
   },
 });
