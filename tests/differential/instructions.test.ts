@@ -5,7 +5,7 @@ import { testWith } from "../support/tools.ts";
 import { casesPerForm, isFiltered, isSelected } from "./settings.ts";
 import { casesFor } from "./user/cases.ts";
 import { compareWithHost } from "./user/compare.ts";
-import { FORMS } from "./user/forms.ts";
+import { FORMS, MOV_TO_CS } from "./user/forms.ts";
 
 /** The host's kernel or hypervisor answers these, so the test kernels have to cover them. */
 const NOT_ON_THE_HOST = new Set([
@@ -22,7 +22,7 @@ const NOT_ON_THE_HOST = new Set([
 /** These always trap at ring 3. Any other form must also be seen to run to its end. */
 const ALWAYS_TRAPS = new RegExp(
   "^(In|Out|Ins.|Outs.|Int|Int1|Hlt|Cli|Sti|Clts|Invd|Wbinvd|Invlpg|L[gil]dt|Ltr|Lmsw|" +
-    "Rdmsr|Wrmsr|Rdpmc|Sysexitd|Ud[012])(_|$)|^Mov_.*[cd]r",
+    "Rdmsr|Wrmsr|Rdpmc|Sysexitd|Ud[012])(_|$)|^Mov_.*[cd]r|" + MOV_TO_CS.source,
 );
 
 /** Compiled code handles only the common selectors itself. */

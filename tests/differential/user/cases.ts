@@ -2,7 +2,7 @@
 
 import { inspect, type Instruction } from "./disassembly.ts";
 import { encode, write } from "./encode.ts";
-import { ESCAPE, type Form, Prefix } from "./forms.ts";
+import { ESCAPE, type Form, MOV_TO_CS, Prefix } from "./forms.ts";
 import { farTarget, type Hazard, makeInput, type Subject } from "./inputs.ts";
 import { excuseInstruction } from "./leeway.ts";
 import { Random } from "./random.ts";
@@ -53,7 +53,8 @@ function makeSubject(random: Random, form: Form, round: number): Subject {
   const { bytes, instruction } = encode(random, form, { bits: cs.bits, prefixes, preferMemory });
   const misplacedLock = prefixes.includes(Prefix.lock) && !(form.canLock && preferMemory);
   // How much of an invalid instruction is fetched is up to the processor.
-  const isInvalid = misplacedLock || form.mnemonic.startsWith("ud");
+  const isInvalid = misplacedLock || form.mnemonic.startsWith("ud") ||
+    MOV_TO_CS.test(form.name);
   const place = placeCode(random, cs, bytes.length, !plain && !isInvalid);
   const end = Math.min(CODE_END, cs.limit + 1);
   const based = cs !== FLAT_CODE || instruction.memory[0]?.addressBits === 16 ||

@@ -107,4 +107,12 @@ function findForms(): Form[] {
   return [...found.values()].filter((form) => form !== undefined);
 }
 
-export const FORMS = findForms();
+/** Each segment, control or debug register has rules of its own, so it gets a form of its own. */
+function splitByRegister(form: Form): Form[] {
+  if (!/^Mov_.*(Sreg|cr|dr)/.test(form.name)) return [form];
+  const byRegister = Map.groupBy(form.starts, ({ next }) => next >> 3 & 7);
+  return [...byRegister].map(([reg, starts]) => ({ ...form, name: `${form.name}/${reg}`, starts }));
+}
+
+export const FORMS = findForms().flatMap(splitByRegister);
+export const MOV_TO_CS = /^Mov_Sreg.*\/1$/;

@@ -1,6 +1,6 @@
 /**
  * Where the host is no oracle: what the Intel manual leaves undefined, and what Intel and AMD do
- * differently. Each rule copies the host's answer over ours, and says why. Nothing else is excused.
+ * differently. Each rule makes the two outcomes agree in one place, and says why.
  */
 
 import { Condition, CONDITION_SHIFT, type Instruction } from "./disassembly.ts";
@@ -183,8 +183,11 @@ function excuseFault(trial: Trial): void {
   if (mnemonic.startsWith("popa")) host.registers = input.registers;
   if (/^(fx?rstor|fldenv|maskmovq)$/.test(mnemonic)) host.fx = input.fx;
   // Misaligned and outside the stack segment: the manual does not rank the two faults.
-  const misaligned = dataSize >= 16 && operands.memory[0] % 16 !== 0;
-  if (misaligned && host.vector === Vector.GP && ours.vector === Vector.SS) ours.vector = Vector.GP;
+  const needsAlignment = dataSize % 16 === 0 && !/mov(up[sd]|dqu)$/.test(mnemonic);
+  const [low, high] = [host.vector, ours.vector].sort((a, b) => a - b);
+  if (needsAlignment && operands.memory[0] % 16 && low === Vector.SS && high === Vector.GP) {
+    ours.vector = host.vector;
+  }
   // Intel restores the flags when a repeated comparison faults, and AMD does not.
   if (repeats && /^(cmps|scas)/.test(mnemonic)) excuseFlags(trial, STATUS_FLAGS);
 }
