@@ -1,6 +1,6 @@
 /**
- * Builds guest.elf, or the file that the first argument names: `deno task guest`. With Debian 12's
- * gcc, the result is the same to the byte wherever it is built.
+ * Builds guest.elf, or the file that the first argument names: `deno task build:guest`. With
+ * Debian 12's gcc, the result is the same to the byte wherever it is built.
  */
 
 import { join, resolve } from "node:path";
