@@ -29,6 +29,7 @@ export class MachineConsole implements GuestConsole {
   #dropped = 0;
   #consumed = 0;
   #closed = false;
+  #onlyReader: ConsolePort | undefined;
   #readable: ReadableStream<Uint8Array> | undefined;
   #writable: WritableStream<Uint8Array> | undefined;
   #wakeReader: (() => void) | undefined;
@@ -95,16 +96,18 @@ export class MachineConsole implements GuestConsole {
     this.#waits.rejectAll(reason, this);
   }
 
-  connect(onInput?: () => void): ConsolePort {
+  connect(onInput?: () => void, { exclusive = false } = {}): ConsolePort {
     if (onInput) this.#inputListeners.push(onInput);
-    return {
+    const port: ConsolePort = {
       output: (bytes, options) => this.#output(bytes, options?.polled ?? false),
       takeInput: (limit) => {
-        const bytes = this.#input.take(limit);
+        const bytes = this.#input.take((this.#onlyReader ?? port) === port ? limit : 0);
         if (this.#input.length <= INPUT_HIGH_WATER) this.#wakeWriter?.();
         return bytes;
       },
     };
+    if (exclusive) this.#onlyReader = port;
+    return port;
   }
 
   /** The machine has stopped: the output ends, and input is dropped. */

@@ -1,11 +1,11 @@
 /** The machine as its modules and scripts see it. */
 
-import type { CrashReport, Hit, Instruction, Oops } from "./debug/types.ts";
+import type { Crash, Hit, Instruction, Oops } from "./debug/types.ts";
 import type { Device, DeviceEvents, Finding } from "./inspection.ts";
 import type { Cpu, Hypercall, Hypercalls, Mmu, Registers, Switcher, Trap } from "./roles.ts";
 
-export type { Instruction } from "./debug/types.ts";
-export type { ChainInfo, Device, Finding, Queue, QueueInfo } from "./inspection.ts";
+export type { Crash, Instruction } from "./debug/types.ts";
+export type * from "./inspection.ts";
 
 /** The width of an access, in bytes. */
 export type AccessSize = 1 | 2 | 4;
@@ -20,6 +20,8 @@ export interface WaitOptions {
 /** Guest-physical RAM, from address 0. An access outside it throws a RangeError. */
 export interface Memory {
   readonly size: number;
+  /** Where the addresses that `contains` accepts end: at `size`, unless the board has added pages. */
+  readonly limit: number;
   contains(address: number, length: number): boolean;
   /** Returns a copy. */
   read(address: number, length: number): Uint8Array;
@@ -29,8 +31,17 @@ export interface Memory {
   writeInt(address: number, size: AccessSize, value: number): void;
   /** Hears of each `write` and `writeInt`; this is how the CPU notices modified code. */
   onWrite(listener: (address: number, length: number) => void): Disposable;
-  /** For a CPU: RAM lies at `ramOffset` in `wasm`, and all below that is the CPU's to use. */
-  readonly backing: { readonly wasm: WebAssembly.Memory; readonly ramOffset: number };
+  /** During `setup`, adds whole pages for a board's devices at `limit`, and returns their address. */
+  extend(length: number): number;
+  /** During `setup`, gives the one page that only the CPU and the caller reach. The caller saves it. */
+  hostPage(): { readonly address: number; readonly view: DataView };
+  /** For a CPU: `size` bytes of RAM lie at `ramOffset` in `wasm`. All below is the CPU's to use. */
+  readonly backing: {
+    readonly wasm: WebAssembly.Memory;
+    readonly ramOffset: number;
+    /** It may grow during set-up. */
+    readonly size: number;
+  };
 }
 
 /** Serves a range of ports or physical addresses. Offsets count from the start of the range. */
@@ -88,8 +99,11 @@ export interface GuestConsole {
   expect(pattern: string | RegExp, options?: WaitOptions): Promise<string>;
   /** Rejects every pending `expect` with `reason`. */
   cancel(reason: unknown): void;
-  /** For a device. `onInput` is called between instructions when input arrives. */
-  connect(onInput?: () => void): ConsolePort;
+  /**
+   * For a device. `onInput` is called between instructions when input arrives. Once a port is
+   * `exclusive`, the others get no input.
+   */
+  connect(onInput?: () => void, options?: { exclusive?: boolean }): ConsolePort;
 }
 
 /** How a machine stopped. */
@@ -99,9 +113,6 @@ export interface Exit {
   /** The exception, if the crash came from a module that threw. */
   readonly cause?: unknown;
 }
-
-/** What is known about a crash. As a string, it is the whole report. */
-export type Crash = CrashReport<Finding>;
 
 /**
  * Why a module's state is wanted. A `file` may be restored in any process, and a `fork` at once in
@@ -158,6 +169,8 @@ export interface Machine extends AsyncDisposable {
   readonly state: "paused" | "running" | "stopped";
   /** Instructions retired so far. */
   readonly instructions: number;
+  /** The command line that the kernel gets. It is known during `setup`. */
+  readonly cmdline: string;
   readonly regs: Registers;
   readonly memory: Memory;
   readonly bus: Bus;

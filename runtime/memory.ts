@@ -1,34 +1,38 @@
 /** Guest RAM, and the one check that every guest-physical address passes. */
 
+import { InputError } from "./errors.ts";
 import { hex } from "./format.ts";
 import type { AccessSize, Memory } from "./machine.ts";
-import { formatSize, MIB } from "./size.ts";
+import { alignUp, formatSize, MIB, PAGE_SIZE } from "./size.ts";
 import { Subscribers } from "./subscribers.ts";
 
 /** The CPU keeps its state below RAM, where no guest address reaches. Untouched pages are free. */
 const RAM_OFFSET = 160 * MIB;
+/** Room after RAM for the pages that a board adds. The host's page is the last of it. */
+const ANNEX = MIB;
 const WASM_PAGE_SIZE = 0x10000;
 
 export class Ram implements Memory {
   readonly size: number;
-  readonly backing: Memory["backing"];
+  limit: number;
+  readonly backing: Memory["backing"] & { size: number };
   readonly #bytes: Uint8Array;
   readonly #view: DataView;
   readonly #writeListeners = new Subscribers<(address: number, length: number) => void>();
 
   constructor(size: number) {
     // The memory never grows, so views of it stay valid.
-    const pages = Math.ceil((RAM_OFFSET + size) / WASM_PAGE_SIZE);
+    const pages = Math.ceil((RAM_OFFSET + size + ANNEX) / WASM_PAGE_SIZE);
     const wasm = new WebAssembly.Memory({ initial: pages, maximum: pages });
-    this.size = size;
-    this.backing = { wasm, ramOffset: RAM_OFFSET };
-    this.#bytes = new Uint8Array(wasm.buffer, RAM_OFFSET, size);
-    this.#view = new DataView(wasm.buffer, RAM_OFFSET, size);
+    this.size = this.limit = size;
+    this.backing = { wasm, ramOffset: RAM_OFFSET, size };
+    this.#bytes = new Uint8Array(wasm.buffer, RAM_OFFSET, size + ANNEX);
+    this.#view = new DataView(wasm.buffer, RAM_OFFSET, size + ANNEX);
   }
 
   contains(address: number, length: number): boolean {
     // Only a whole number below 2^32 survives `>>> 0`: no negative, fraction or NaN does.
-    return address >>> 0 === address && length >>> 0 === length && address + length <= this.size;
+    return address >>> 0 === address && length >>> 0 === length && address + length <= this.limit;
   }
 
   read(address: number, length: number): Uint8Array {
@@ -64,6 +68,23 @@ export class Ram implements Memory {
 
   onWrite(listener: (address: number, length: number) => void): Disposable {
     return this.#writeListeners.add(listener);
+  }
+
+  extend(length: number): number {
+    const address = this.limit;
+    const limit = address + alignUp(length, PAGE_SIZE);
+    if (limit > this.size + ANNEX - PAGE_SIZE) {
+      throw new InputError("there is no room above RAM for more devices");
+    }
+    this.limit = limit;
+    this.backing.size = Math.max(this.backing.size, limit);
+    return address;
+  }
+
+  hostPage(): { address: number; view: DataView } {
+    this.backing.size = this.size + ANNEX;
+    const address = this.backing.size - PAGE_SIZE;
+    return { address, view: new DataView(this.#bytes.buffer, RAM_OFFSET + address, PAGE_SIZE) };
   }
 
   toJSON(): { size: number } {

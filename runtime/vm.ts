@@ -53,6 +53,7 @@ const DEFAULT_MESSAGES: Record<Exit["reason"], string> = {
 
 /** A machine with no modules of its own. Its members are documented on `Machine`. */
 export class VirtualMachine implements Machine {
+  readonly cmdline: string = "";
   readonly memory: Memory;
   readonly bus: Bus;
   readonly clock: Clock;

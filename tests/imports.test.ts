@@ -7,7 +7,7 @@ import { fileURLToPath } from "node:url";
 const ROOT = fileURLToPath(new URL("..", import.meta.url));
 
 /** What a plug-in could have too: the contracts, and helpers that hold no state. */
-const PUBLIC = /^runtime\/(machine|module|roles|errors|format|size|bytes|byte-queue)\.ts$/;
+const PUBLIC = /^runtime\/(machine|module|roles|errors|format|size|bytes|byte-queue|saved)\.ts$/;
 
 /** What each top-level entry may import from outside itself. */
 const ALLOWED = {

@@ -57,6 +57,11 @@ export class IoApic implements LineReceiver {
     return passesExtInt(this.#table[PIC_PIN].entry);
   }
 
+  /** The redirection entry that serves a line. */
+  route(line: number): Readonly<Redirection> {
+    return this.#table[ioApicPin(line)];
+  }
+
   rise(line: number): void {
     const pin = this.#table[ioApicPin(line)];
     if (!(pin.entry & (MASKED | REMOTE_IRR))) this.#send(pin);

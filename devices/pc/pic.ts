@@ -30,6 +30,9 @@ const POLL_FOUND = 0x80;
 const MASTER = { port: 0x20, firstLine: 0, vectorBase: 0x08, mask: 0xb8, mayBeLevel: 0xf8 };
 const SLAVE = { port: 0xa0, firstLine: 8, vectorBase: 0x70, mask: 0x8e, mayBeLevel: 0xde };
 
+/** Whether a request would pass. It is `in service` while it or a more urgent one awaits its EOI. */
+type Gate = "open" | "masked" | "in service";
+
 const STATE = saved.object({
   latched: saved.u8,
   elcr: saved.u8,
@@ -81,6 +84,12 @@ class Chip {
     if (this.slave && this.#icw4 & ICW4.fullyNested) blocking &= ~(requests & 1 << IRQ.cascade);
     const first = this.#highest(requests | blocking);
     return blocking >> first & 1 ? NONE : first;
+  }
+
+  gate(input: number): Gate {
+    if (this.#mask >> input & 1) return "masked";
+    const blocking = this.#blocking();
+    return blocking >> this.#highest(blocking | 1 << input) & 1 ? "in service" : "open";
   }
 
   /** The INTA cycle: returns the vector. */
@@ -245,6 +254,7 @@ export interface Pic {
   /** The level of the master's INT pin. */
   output(): boolean;
   acknowledge(): number;
+  gate(line: number): Gate;
 }
 
 function edgeReceiver(chips: readonly Chip[]): LineReceiver {
@@ -280,6 +290,11 @@ export const pic: Module = defineModule({
     const service: Pic = {
       output: () => master.next() !== NONE,
       acknowledge: () => master.acknowledge(),
+      gate(line: number): Gate {
+        if (line < INPUTS) return master.gate(line);
+        const own = line < ISA_LINE_COUNT ? slave.gate(line - INPUTS) : "masked";
+        return own === "open" ? master.gate(IRQ.cascade) : own;
+      },
     };
     vm.provide("pic", service);
     return {
