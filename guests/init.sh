@@ -1,13 +1,32 @@
 #!/usr/bin/busybox sh
-# Process 1 of the Linux guest: loads the drivers, keeps a shell on the console, and shuts down.
+# Process 1 of the Linux guest: loads the drivers, keeps a shell and the agent up, and shuts down.
 
 # `poweroff`, `halt` and `reboot` only send process 1 a signal.
 shut_down() {
   trap '' USR1 USR2 TERM
+  # If the host ran the command, let the agent report its end.
+  sleep 0.05
   kill -KILL -1
   sync
   umount -a -r 2>/dev/null
   exec "$1" -f
+}
+
+# The host reads this line, to say why it cannot run commands.
+lacks() {
+  echo "init: the kernel lacks $1"
+}
+
+# Runs the host's commands. A port gets its name a moment after its driver has loaded.
+serve_host() {
+  for delay in 0 0.005 0.01 0.02 0.05 0.1 0.2 0.5 1 2 5 10 20 60; do
+    sleep $delay
+    for port in /sys/class/virtio-ports/*; do
+      read -r name 2>/dev/null < "$port/name" && [ "$name" = org.ringside.agent ] &&
+        [ -e "/dev/${port##*/}" ] && exec /usr/sbin/ringside-agent "/dev/${port##*/}"
+    done
+  done
+  exec sleep 1000d
 }
 
 load_drivers() {
@@ -15,10 +34,10 @@ load_drivers() {
 }
 
 export PATH=/usr/local/bin:/usr/bin:/usr/sbin HOME=/root PS1='guest# '
-/usr/bin/busybox mount -t proc proc /proc
+/usr/bin/busybox mount -t proc proc /proc || lacks CONFIG_PROC_FS
 /usr/bin/busybox --install -s
-mount -t sysfs sysfs /sys
-mount -t devtmpfs devtmpfs /dev
+mount -t sysfs sysfs /sys || lacks CONFIG_SYSFS
+mount -t devtmpfs devtmpfs /dev || lacks CONFIG_DEVTMPFS
 mkdir /dev/pts /dev/shm
 mount -t devpts devpts /dev/pts
 mount -t tmpfs tmpfs /dev/shm
@@ -47,6 +66,6 @@ setsid setsid /usr/bin/sh -c 'while true; do setsid cttyhack /usr/bin/sh; done'
 
 # `wait` collects orphans, and unlike a command in the foreground it gives way to a trap.
 while true; do
-  sleep 1000d &
-  wait
+  serve_host &
+  wait $!
 done

@@ -1,7 +1,9 @@
 /** The guest's root file system: a base with busybox, and a layer of packages over it. */
 
 import { join } from "node:path";
+import agent from "./agent/agent.json" with { type: "json" };
 import { Archive } from "./archive.ts";
+import dhcp from "./dhcp.sh" with { type: "text" };
 import init from "./init.sh" with { type: "text" };
 import { addKernelModules, GUEST_MODULES } from "./kernel-modules.ts";
 
@@ -19,13 +21,25 @@ const FILES = {
   "etc/filesystems": "ext4\nvfat\nsquashfs\niso9660\n",
 };
 
+const PROGRAMS = {
+  "init": init,
+  "etc/udhcpc/default.script": dhcp,
+};
+
 const LEFT_OUT = /^(DEBIAN|usr\/share\/(doc|info|lintian|locale|man))$/;
 
 /** Raise this when the code here builds something new, so that cached guests are built again. */
 const REVISION = 1;
 
 /** What decides a guest's content, apart from its packages. */
-export const RECIPE: string = JSON.stringify([REVISION, init, GUEST_MODULES, FOLDERS, FILES]);
+export const RECIPE: string = JSON.stringify([
+  REVISION,
+  PROGRAMS,
+  agent.program,
+  GUEST_MODULES,
+  FOLDERS,
+  FILES,
+]);
 
 /**
  * The shell of busybox-static runs its own applets ahead of any program on the PATH, so a guest
@@ -48,7 +62,8 @@ export async function baseLayer(
   for (const folder of SCRATCH_FOLDERS) archive.addDirectory(folder, 0o1777);
   for (const [path, text] of Object.entries(FILES)) archive.addFile(path, text);
   archive.addLink("etc/mtab", "/proc/self/mounts");
-  archive.addFile("init", init, 0o755);
+  for (const [path, text] of Object.entries(PROGRAMS)) archive.addFile(path, text, 0o755);
+  archive.addFile("usr/sbin/ringside-agent", Uint8Array.fromBase64(agent.program), 0o755);
   archive.addFile("usr/bin/busybox", await Deno.readFile(join(busybox, "bin/busybox")), 0o755);
   await addKernelModules(archive, kernel, release);
   return archive;
