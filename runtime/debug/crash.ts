@@ -1,27 +1,95 @@
-/** What is kept of a crash. */
+/** What is kept of a crash, and how it reads. */
 
 import { lastLines } from "../console.ts";
+import { exceptionName } from "../cpu/x86.ts";
 import { hex } from "../format.ts";
-import type { Crash, Machine } from "../machine.ts";
+import type { Machine } from "../machine.ts";
 import { snapshotRegisters } from "../registers.ts";
-import { framePointerTrace, printedTrace } from "./backtrace.ts";
+import type { Hypercall, Trap } from "../roles.ts";
+import { decode, fetchCode } from "./disassemble.ts";
+import { nextInstruction } from "./peek.ts";
+import { printable } from "./printable.ts";
+import { printedTrace } from "./printed-trace.ts";
+import type { Recent } from "./recent.ts";
+import { optionalService } from "./service.ts";
+import { symbolsOf } from "./symbols/symbols.ts";
+import type { Crash, Instruction, Symbols } from "./types.ts";
 
 /** Enough for a Linux oops and the panic that follows it. */
 const CONSOLE_LINES = 100;
+const CONSOLE_LINES_SHOWN = 10;
+const FINDINGS_KEPT = 16;
 
-export function captureCrash(vm: Machine, message: string): Crash {
+export function captureCrash(vm: Machine, message: string, faults: readonly Trap[] = []): Crash {
+  const symbols = symbolsOf(vm);
+  const recent = optionalService<Recent>(vm, "recent");
   const console = lastLines(vm.console.text, CONSOLE_LINES);
-  const printed = console.includes(message) ? printedTrace(console) : [];
-  const backtrace = printed.length > 0 ? printed : framePointerTrace(vm);
-  const crash: Crash = { message, regs: snapshotRegisters(vm.regs), backtrace, console };
-  return Object.defineProperty(crash, Symbol.for("Deno.customInspect"), {
-    value: () => formatCrash(crash),
-  });
+  // By the time that Linux has printed its panic, the CPU is far from the cause.
+  const printed = console.includes(message) ? printedTrace(console, symbols) : [];
+  const code = fetchCode(vm, recent?.oops?.eip ?? nextInstruction(vm), 1);
+  const crash: Crash = {
+    message,
+    regs: snapshotRegisters(vm.regs),
+    get instruction(): Instruction | undefined {
+      try {
+        return decode(code, 1, symbols)[0];
+      } catch (error) {
+        // Running a guest needs no permission to read the disassembler.
+        if (error instanceof Deno.errors.NotCapable) return undefined;
+        throw error;
+      }
+    },
+    backtrace: printed.length > 0 ? printed : symbols.backtrace(),
+    console,
+    faults,
+    traps: recent?.traps.list() ?? [],
+    hypercalls: recent?.hypercalls.list() ?? [],
+    findings: vm.findings.slice(-FINDINGS_KEPT),
+  };
+  return printable(crash, () => formatCrash(crash, symbols));
 }
 
-function formatCrash({ message, regs, backtrace }: Crash): string {
-  const frames = backtrace.map(({ address, symbol }) =>
-    ["    at", address === undefined ? "" : hex(address, 8), symbol].filter(Boolean).join(" ")
+function formatCrash(crash: Crash, symbols: Symbols): string {
+  const { instruction } = crash;
+  const trap = (trap: Trap): string =>
+    `${describeTrap(trap)} at ${place(trap.eip, symbols.describe(trap.eip))}`;
+  const sections = {
+    "Instruction": instruction
+      ? [`${place(instruction.address, instruction.symbol)}: ${instruction.text}`]
+      : [],
+    "Chain of faults": crash.faults.map(trap),
+    "Backtrace": crash.backtrace.map(({ address, symbol }) => place(address, symbol)),
+    "Registers": Deno.inspect(crash.regs).split("\n").slice(1, -1).map((row) => row.trim()),
+    "Recent traps": withoutRepeats(crash.traps.map(trap)),
+    "Recent hypercalls": withoutRepeats(crash.hypercalls.map(describeHypercall)),
+    "Findings": crash.findings.map(({ device, rule, message }) => `${device}: ${rule}: ${message}`),
+    "Last output": crash.console ? crash.console.split("\n").slice(-CONSOLE_LINES_SHOWN) : [],
+  };
+  const body = Object.entries(sections).flatMap(([title, lines]) =>
+    lines.length > 0 ? [`${title}:`, ...lines.map((line) => `  ${line}`)] : []
   );
-  return [`Crash: ${message}`, ...frames, `regs: ${Deno.inspect(regs)}`].join("\n");
+  return [`Crash: ${crash.message}`, ...body].join("\n");
+}
+
+function place(address: number | undefined, symbol: string | undefined): string {
+  return [address === undefined ? "" : hex(address, 8), symbol].filter(Boolean).join(" ");
+}
+
+function describeTrap({ kind, vector, errorCode, address }: Trap): string {
+  if (kind !== "exception") return `${kind === "software" ? "int" : "interrupt"} ${hex(vector)}`;
+  const code = errorCode === undefined ? "" : `(${hex(errorCode)})`;
+  return exceptionName(vector) + code + (address === undefined ? "" : ` on ${hex(address, 8)}`);
+}
+
+function describeHypercall({ number, name, args }: Hypercall): string {
+  return `${name ?? number}(${args.map((argument) => hex(argument)).join(", ")})`;
+}
+
+function withoutRepeats(lines: readonly string[]): string[] {
+  const runs: { line: string; count: number }[] = [];
+  for (const line of lines) {
+    if (runs.at(-1)?.line === line) runs.at(-1)!.count++;
+    else runs.push({ line, count: 1 });
+  }
+  return runs.map(({ line, count }) => count > 1 ? `${line} (${count} times)` : line);
 }

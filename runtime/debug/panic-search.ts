@@ -26,7 +26,8 @@ const MAX_MATCHES = 32;
 
 export class PanicSearch {
   readonly #vm: Machine;
-  #idtAddress: number | undefined;
+  /** The physical address at which the IDT was last seen. */
+  idtAddress: number | undefined;
 
   constructor(vm: Machine) {
     this.#vm = vm;
@@ -35,7 +36,7 @@ export class PanicSearch {
   /** Notes where the kernel lies. Its last act may be to drop its IDT, so call this now and then. */
   locateKernel(): void {
     const { base, limit } = this.#vm.regs.idtr;
-    if (base !== 0 && limit !== 0) this.#idtAddress = this.#vm.mmu.translate(base);
+    if (base !== 0 && limit !== 0) this.idtAddress = this.#vm.mmu.translate(base);
   }
 
   /** The panic's message, if there has been one. */
@@ -63,8 +64,8 @@ export class PanicSearch {
   #kernelData(reach: number): Uint8Array {
     this.locateKernel();
     const { memory } = this.#vm;
-    if (this.#idtAddress === undefined || this.#idtAddress >= memory.size) return new Uint8Array();
-    const start = Math.max(0, this.#idtAddress - reach);
+    if (this.idtAddress === undefined || this.idtAddress >= memory.size) return new Uint8Array();
+    const start = Math.max(0, this.idtAddress - reach);
     return memory.read(start, Math.min(2 * reach, memory.size - start));
   }
 }

@@ -7,18 +7,15 @@
  */
 
 import { NS_PER_MS } from "../clock.ts";
-import type { Machine } from "../machine.ts";
-import type { Module } from "../module.ts";
+import { Flag, USER_RING } from "../cpu/x86.ts";
+import type { Machine, Timer } from "../machine.ts";
+import type { Module, ModuleInstance } from "../module.ts";
+import { saved } from "../saved.ts";
 import { PAGE_SIZE } from "../size.ts";
+import { LogLines } from "./log-lines.ts";
 import { PANIC_PREFIX, PanicSearch } from "./panic-search.ts";
 
-/** A line of the log starts with an optional level, time and caller. */
-const PANIC_LINE = new RegExp(`^(?:<\\d+>)?(?:\\[[^\\]]*\\] ?)*(${PANIC_PREFIX}.*)`);
 const PANIC_END = "---[ end Kernel panic";
-const LONGEST_LINE = 2048;
-const NEWLINE = 0x0a;
-const INTERRUPT_FLAG = 1 << 9;
-const USER_RING = 3;
 
 /** After the words, the kernel has this many looks to come back. Looks, unlike time, need it to run. */
 const GRACE_LOOKS = 200;
@@ -27,21 +24,44 @@ const GRACE_LOOK_NS = NS_PER_MS;
 const SPIN_LOOK_NS = 250 * NS_PER_MS;
 const SEARCH_PAUSE_NS = 2000 * NS_PER_MS;
 
+const PRINTED_STATE = saved.object({
+  line: saved.unchecked,
+  message: saved.optional(saved.text),
+  looksLeft: saved.int(0, GRACE_LOOKS),
+  nextLook: saved.deadline,
+});
+const SPIN_STATE = saved.object({
+  lastPage: saved.optional(saved.u32),
+  idtAddress: saved.optional(saved.count),
+  nextLook: saved.deadline,
+});
+const STATE = saved.object({ printed: saved.unchecked, spin: saved.unchecked });
+
 /** With `searchMemory`, it also finds a panic that reached no console. */
 export function panicWatch(options: { searchMemory: boolean }): Module {
   return {
     name: "linux-panic",
     needs: ["cpu", "mmu"],
-    setup(vm: Machine): void {
+    setup(vm: Machine): ModuleInstance {
+      // An lguest kernel tells its Host of a panic.
+      if (vm.modules.some(({ name }) => name === "lguest-host")) return {};
       const search = options.searchMemory ? new PanicSearch(vm) : undefined;
       const printed = new PrintedPanic(vm, search);
-      if (search) watchForSpin(vm, search);
+      const spin = search && watchForSpin(vm, search);
       // With `panic=N` the kernel resets the machine, by a port or by a triple fault.
       vm.on("stopping", ({ reason, cause }) => {
         if (reason === "killed" || cause !== undefined) return;
         const message = printed.message ?? (reason === "poweroff" ? undefined : search?.find());
         if (message) vm.stop("crash", message);
       });
+      return {
+        save: () => ({ printed: printed.save(), spin: spin?.save() }),
+        restore(state: unknown): void {
+          const parts = STATE(state);
+          printed.restore(parts.printed);
+          spin?.restore(parts.spin);
+        },
+      };
     },
   };
 }
@@ -52,55 +72,66 @@ class PrintedPanic {
   message: string | undefined;
   readonly #vm: Machine;
   readonly #search: PanicSearch | undefined;
-  readonly #line: number[] = [];
-  #watchers = new DisposableStack();
+  readonly #lines = new LogLines();
+  readonly #timer: Timer;
   #looksLeft = 0;
 
   constructor(vm: Machine, search: PanicSearch | undefined) {
     this.#vm = vm;
     this.#search = search;
+    this.#timer = vm.clock.timer(() => this.#look());
     vm.on("output", ({ bytes, polled }) => {
-      if (polled) bytes.forEach((byte) => this.#hear(byte));
+      if (!polled) return;
+      // Let the kernel finish its report.
+      this.#looksLeft = GRACE_LOOKS;
+      for (const line of this.#lines.take(bytes)) this.#hear(line);
     });
-  }
-
-  #hear(byte: number): void {
-    // Let the kernel finish its report.
-    this.#looksLeft = GRACE_LOOKS;
-    if (byte !== NEWLINE) {
-      if (this.#line.length < LONGEST_LINE) this.#line.push(byte);
-      return;
-    }
-    const line = new TextDecoder().decode(Uint8Array.from(this.#line.splice(0)));
-    if (this.message === undefined) {
-      const message = PANIC_LINE.exec(line)?.[1].trimEnd();
-      if (message && !this.#search?.disproves(message)) this.#watch(message);
-    } else if (line.includes(PANIC_END) && this.#search?.find()) this.#confirm();
-  }
-
-  #watch(message: string): void {
-    this.message = message;
-    const { regs, clock } = this.#vm;
-    const timer = clock.timer(() => {
-      if (regs.cpl === USER_RING) this.#dismiss();
-      else if (--this.#looksLeft === 0) this.#confirm();
-      else timer.set(clock.now() + GRACE_LOOK_NS);
+    vm.on("trap", () => {
+      if (this.message !== undefined && vm.regs.cpl === USER_RING) this.#dismiss();
     });
-    timer.set(clock.now() + GRACE_LOOK_NS);
-    this.#watchers = new DisposableStack();
-    this.#watchers.defer(() => timer.cancel());
-    this.#watchers.use(this.#vm.on("trap", () => {
-      if (regs.cpl === USER_RING) this.#dismiss();
-    }));
-    this.#watchers.use(this.#vm.on("idle", () => {
-      if (regs.eflags & INTERRUPT_FLAG) this.#dismiss();
+    vm.on("idle", () => {
+      if (this.message === undefined) return;
+      if (vm.regs.eflags & Flag.IF) this.#dismiss();
       else this.#confirm();
-    }));
+    });
+  }
+
+  save(): unknown {
+    const { message } = this;
+    const line = this.#lines.save();
+    return { line, message, looksLeft: this.#looksLeft, nextLook: this.#timer.deadline };
+  }
+
+  restore(state: unknown): void {
+    const { line, message, looksLeft, nextLook } = PRINTED_STATE(state);
+    this.#lines.restore(line);
+    this.message = message;
+    this.#looksLeft = looksLeft;
+    this.#timer.set(nextLook);
+  }
+
+  #hear(line: string): void {
+    if (this.message !== undefined) {
+      if (line.includes(PANIC_END) && this.#search?.find()) this.#confirm();
+    } else if (line.startsWith(PANIC_PREFIX) && !this.#search?.disproves(line)) {
+      this.message = line;
+      this.#lookSoon();
+    }
+  }
+
+  #look(): void {
+    if (this.#vm.regs.cpl === USER_RING) this.#dismiss();
+    else if (--this.#looksLeft <= 0) this.#confirm();
+    else this.#lookSoon();
+  }
+
+  #lookSoon(): void {
+    this.#timer.set(this.#vm.clock.now() + GRACE_LOOK_NS);
   }
 
   #dismiss(): void {
     this.message = undefined;
-    this.#watchers.dispose();
+    this.#timer.cancel();
   }
 
   #confirm(): void {
@@ -109,11 +140,14 @@ class PrintedPanic {
 }
 
 /** A kernel that has panicked spins in its delay loop. That is the cue to search its memory. */
-function watchForSpin(vm: Machine, search: PanicSearch): void {
+function watchForSpin(
+  vm: Machine,
+  search: PanicSearch,
+): { save(): unknown; restore(state: unknown): void } {
   const { regs, clock } = vm;
   let lastPage: number | undefined;
   vm.on("idle", () => {
-    if (regs.eflags & INTERRUPT_FLAG) lastPage = undefined;
+    if (regs.eflags & Flag.IF) lastPage = undefined;
   });
   const timer = clock.timer(() => {
     const page = regs.cpl === USER_RING ? undefined : Math.floor(regs.eip / PAGE_SIZE);
@@ -125,4 +159,13 @@ function watchForSpin(vm: Machine, search: PanicSearch): void {
     else timer.set(clock.now() + (spinning ? SEARCH_PAUSE_NS : SPIN_LOOK_NS));
   });
   timer.set(SPIN_LOOK_NS);
+  return {
+    save: () => ({ lastPage, idtAddress: search.idtAddress, nextLook: timer.deadline }),
+    restore(state: unknown): void {
+      const found = SPIN_STATE(state);
+      lastPage = found.lastPage;
+      search.idtAddress = found.idtAddress;
+      timer.set(found.nextLook);
+    },
+  };
 }

@@ -1,3 +1,4 @@
+import { viewOf } from "../bytes.ts";
 import type { Machine } from "../machine.ts";
 import { PAGE_SIZE } from "../size.ts";
 
@@ -14,4 +15,15 @@ export function readMapped(vm: Machine, address: number, length: number): Uint8A
     done += count;
   }
   return bytes.subarray(0, done);
+}
+
+/** The word at a linear address, if it is mapped to RAM. */
+export function readWord(vm: Machine, address: number): number | undefined {
+  const bytes = readMapped(vm, address, 4);
+  return bytes.length === 4 ? viewOf(bytes).getUint32(0, true) : undefined;
+}
+
+/** The linear address of the next instruction. */
+export function nextInstruction(vm: Machine): number {
+  return (vm.cpu.segment("cs").base + vm.regs.eip) >>> 0;
 }

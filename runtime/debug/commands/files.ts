@@ -1,0 +1,142 @@
+/** Moves files in and out of the guest, by running its own tools. */
+
+import { dirname, join, posix } from "node:path";
+import { InputError } from "../../errors.ts";
+import type { Machine, WaitOptions } from "../../machine.ts";
+import { exec, spawn } from "./run.ts";
+import type { SpawnOptions } from "./types.ts";
+
+/** Scripts for the guest's shell. Paths reach them as arguments, so they need no quoting. */
+const WRITE =
+  'mkdir -p -- "$(dirname -- "$1")" && cat > "$1" && { [ -z "$2" ] || chmod "$2" "$1"; }';
+const LIST =
+  'cd -- "$1" 2>/dev/null && find . -type d -print0 && printf "\\0" && find . -type f -print0';
+const PERMISSIONS = 0o777;
+/** What a guest may make the host write in one copy. */
+const MAX_ENTRIES = 100_000;
+
+type Content = NonNullable<SpawnOptions["stdin"]>;
+
+/** Runs a command that should succeed, and returns its output. */
+async function must(
+  vm: Machine,
+  what: string,
+  command: string[],
+  options: SpawnOptions,
+): Promise<Uint8Array> {
+  const { code, stdout, stderr } = await exec(vm, command, { ...options, encoding: "bytes" });
+  if (code !== 0) throw failure(what, new TextDecoder().decode(stderr as Uint8Array));
+  return stdout as Uint8Array;
+}
+
+function failure(what: string, complaint: string): InputError {
+  const reason = complaint.trim().split("\n")[0].split(": ").at(-1) || "the command failed";
+  return new InputError(`cannot ${what} in the guest: ${reason.replace(/\p{Cc}/gu, "")}`);
+}
+
+function script(text: string, ...args: string[]): string[] {
+  return ["/bin/sh", "-c", text, "sh", ...args];
+}
+
+/** A relative path starts in the home folder, and must not pass for an option or for stdin. */
+function absolute(path: string): string {
+  if (typeof path === "string" && path !== "") return posix.resolve("/root", path);
+  throw new InputError(`${Deno.inspect(path)} is not a path in the guest`);
+}
+
+export async function readFile(
+  vm: Machine,
+  path: string,
+  options: WaitOptions,
+): Promise<Uint8Array> {
+  return await must(vm, `read ${path}`, ["cat", absolute(path)], options);
+}
+
+export async function writeFile(
+  vm: Machine,
+  path: string,
+  stdin: Content,
+  { mode, ...options }: WaitOptions & { mode?: number },
+): Promise<void> {
+  const command = script(WRITE, absolute(path), mode?.toString(8) ?? "");
+  await must(vm, `write ${path}`, command, { ...options, stdin });
+}
+
+/** The source itself may be a link to follow; links within a folder stay links. */
+export async function copyIn(
+  vm: Machine,
+  source: string,
+  target: string,
+  options: WaitOptions,
+): Promise<void> {
+  const { isDirectory, mode } = await Deno.stat(source).catch((error: Error) => {
+    throw new InputError(`cannot copy ${source}: ${error.message.split(" (os error")[0]}`);
+  });
+  if (!isDirectory) {
+    const { readable } = await Deno.open(source);
+    try {
+      const permissions = mode === null ? undefined : mode & PERMISSIONS;
+      return await writeFile(vm, target, readable, { ...options, mode: permissions });
+    } finally {
+      if (!readable.locked) await readable.cancel();
+    }
+  }
+  await must(vm, `make ${target}`, ["mkdir", "-p", absolute(target)], options);
+  for await (const { name, isSymlink, isFile, isDirectory } of Deno.readDir(source)) {
+    const [from, to] = [join(source, name), posix.join(absolute(target), name)];
+    if (isFile || isDirectory) await copyIn(vm, from, to, options);
+    if (!isSymlink) continue;
+    await must(vm, `make ${to}`, ["ln", "-sfn", "--", await Deno.readLink(from), to], options);
+  }
+}
+
+/** Only folders and plain files come out of a folder, so nothing can lead out of `target`. */
+export async function copyOut(
+  vm: Machine,
+  source: string,
+  target: string,
+  options: WaitOptions,
+): Promise<void> {
+  const listing = await exec(vm, script(LIST, absolute(source)), options);
+  if (listing.stdout === "") return await copyFileOut(vm, source, target, options);
+  if (listing.code !== 0) throw failure(`list ${source}`, listing.stderr as string);
+  const [folders, files = []] = (listing.stdout as string).split("\0\0", 2)
+    .map((names) => names.split("\0", MAX_ENTRIES + 1).filter(Boolean));
+  if (folders.length + files.length > MAX_ENTRIES) {
+    throw new InputError(`${source} holds more than ${MAX_ENTRIES} files; copy it as an archive`);
+  }
+  const stray = [...folders, ...files].find((name) => name.split(/[/\\]/).includes(".."));
+  if (stray) throw new InputError(`the guest listed ${JSON.stringify(stray)}, outside ${source}`);
+  for (const name of folders) await Deno.mkdir(join(target, name), { recursive: true });
+  for (const name of files) {
+    await copyFileOut(vm, posix.join(absolute(source), name), join(target, name), options);
+  }
+}
+
+/** A copy that fails leaves what was at `target` as it was. */
+async function copyFileOut(
+  vm: Machine,
+  source: string,
+  target: string,
+  options: WaitOptions,
+): Promise<void> {
+  const path = absolute(source);
+  const permissions = await must(vm, `read ${source}`, ["stat", "-L", "-c", "%a", path], options);
+  const mode = parseInt(new TextDecoder().decode(permissions), 8) & PERMISSIONS;
+  await Deno.mkdir(dirname(target), { recursive: true });
+  const partial = join(dirname(target), `.ringside-${crypto.randomUUID()}`);
+  const child = spawn(vm, ["cat", path], options);
+  try {
+    const [{ code }, complaint] = await Promise.all([
+      child.status,
+      child.stderr.getReader().read(),
+      Deno.writeFile(partial, child.stdout, { createNew: true, mode: mode & ~0o022 }),
+    ]);
+    if (code !== 0) throw failure(`read ${source}`, new TextDecoder().decode(complaint.value));
+    await Deno.rename(partial, target);
+  } catch (error) {
+    child.kill("SIGKILL");
+    await Deno.remove(partial).catch(() => {});
+    throw error;
+  }
+}
