@@ -10,7 +10,8 @@ export type Flow =
   | "call"
   /** To a computed target. */
   | "return"
-  | "indirect"
+  | "indirect jump"
+  | "indirect call"
   /** It may change anything, so it ends its block and only the cold tier runs it. */
   | "system";
 

@@ -47,9 +47,9 @@ export const branchOpcodes: Opcode[] = [
   }, BRANCH),
   op("EB cb", "jmp", (m) => m.jump(relativeTarget(m)), { flow: "jump" }),
   op("E9 cz", "jmp", (m) => m.jump(relativeTarget(m)), { flow: "jump" }),
-  op("FF /4", "jmp", (m) => m.jump(m.rm().get()), { flow: "indirect" }),
+  op("FF /4", "jmp", (m) => m.jump(m.rm().get()), { flow: "indirect jump" }),
   op("E8 cz", "call", (m) => call(m, relativeTarget(m)), { flow: "call" }),
-  op("FF /2", "call", (m) => call(m, m.rm().get()), { flow: "indirect" }),
+  op("FF /2", "call", (m) => call(m, m.rm().get()), { flow: "indirect call" }),
   op("C3", "ret", (m) => ret(m, 0), { flow: "return" }),
   op("C2 iw", "ret", (m) => ret(m, m.immediate), { flow: "return" }),
 ];

@@ -9,6 +9,8 @@ import { type I32, i32 } from "../wasm/value.ts";
 import { NO_REGION } from "./calling.ts";
 import { END_OF_BLOCK, HandlerTable, RECORD_BYTES, RECORD_FIELDS } from "./handlers.ts";
 
+export const REMEMBERED_RUNS = 8;
+
 /** The words that come before a block's records. */
 export const BlockField = {
   /** The next block in its hash chain, or 0. */
@@ -21,7 +23,9 @@ export const BlockField = {
   promoteAt: 16,
   /** The slot of the region to use when one straddles here. */
   unshared: 20,
-  records: 24,
+  /** How far the latest runs each got from the block's start: where an indirect jump tends to go. */
+  distances: 24,
+  records: 24 + 4 * REMEMBERED_RUNS,
 } as const;
 
 export const MAX_BLOCK_INSTRUCTIONS = 64;
@@ -67,6 +71,14 @@ export class Blocks {
 
   get(block: number, field: keyof typeof BlockField): number {
     return this.#state.get(block + BlockField[field]);
+  }
+
+  /** The distances that the latest runs covered, the most common first. */
+  distances(block: number): number[] {
+    const length = Math.min(this.get(block, "runs"), REMEMBERED_RUNS);
+    const first = (block + BlockField.distances) >> 2;
+    const latest = Map.groupBy(this.#state.words.subarray(first, first + length), (it) => it);
+    return [...latest.values()].sort((a, b) => b.length - a.length).map(([distance]) => distance);
   }
 
   /** Puts a block's promotion off for `runs` more runs, or for good. */

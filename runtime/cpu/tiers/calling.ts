@@ -9,13 +9,24 @@ import { PAGE_MASK, Seg } from "../x86.ts";
 /** A handler takes the address of a decoded instruction. */
 export const handlers = { index: HANDLER_TABLE, params: ["i32"], result: undefined } as const;
 
-/** A region takes EIP and the fuel, stores both before it returns, and gives an `Outcome`. */
-export const regions = { index: REGION_TABLE, params: ["i32", "i32"], result: "i32" } as const;
+/**
+ * A region takes EIP, the fuel, and how many regions are waiting for it to return. It stores the
+ * first two before it does, and gives an `Outcome`.
+ */
+export const regions = {
+  index: REGION_TABLE,
+  params: ["i32", "i32", "i32"],
+  result: "i32",
+} as const;
+/** A guest need never return from its calls, and the host's stack must not grow for ever. */
+export const MAX_CALL_DEPTH = 100;
 export const Outcome = {
   CARRY_ON: 0,
   NEEDS_COLD_TIER: 1,
   /** A window lay across two pages: a region that shares no lookups will do, if there is one. */
   STRADDLED: 2,
+  /** The guest ran a `ret`. Any other outcome goes all the way back to the dispatcher. */
+  RETURNED: 3,
 } as const;
 /** The slot in every entry map where there is no region. Its function just returns. */
 export const NO_REGION = 0;

@@ -76,7 +76,7 @@ export class HotTier {
     };
     batch.builder.add(
       subroutine(`hot ${hex(linear, 8)}`, regions.params, regions.result, (f, ...args) => {
-        new RegionCompiler(f, nodes[0], ...args, !straddled).emit();
+        new RegionCompiler(f, nodes[0], args, !straddled).emit();
       }),
     );
     batch.regions.push(this.#track(key, nodes));

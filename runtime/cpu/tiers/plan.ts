@@ -21,6 +21,8 @@ export interface Edge {
   readonly distance: number;
   /** Undefined where the edge leaves the region. */
   node?: Node;
+  /** The guest has seldom gone this way. */
+  cold?: boolean;
 }
 
 export interface Node {
@@ -30,10 +32,22 @@ export interface Node {
   readonly offset: number;
   /** The page that the instruction spills onto. */
   readonly second?: CodePage;
-  /** To the next instruction. */
+  /** To the next instruction: at once, if a branch is not taken, or when a call returns. */
   onward?: Edge;
-  /** To the target: the one it is sure to have, or for a return the one it is expected to have. */
+  /** To a target that is in the instruction. */
   taken?: Edge;
+  /** To the targets that a computed one is likely to be. */
+  expected: Edge[];
+  /** It is a call whose function is not part of the region. */
+  callsOut: boolean;
+}
+
+/** Where an edge waits to be followed. */
+interface Lead {
+  readonly edge: Edge;
+  readonly runs: number;
+  /** The start of the decoded block that the edge lies in. */
+  readonly blockAt: number;
 }
 
 /** One function's instructions, or one inlined copy of them. */
@@ -42,6 +56,10 @@ interface Body {
   readonly depth: number;
   /** Shared by all its returns. */
   readonly returns?: Edge;
+}
+
+function edgeAfter({ distance, instruction }: Node): Edge {
+  return { distance: distance + instruction.length | 0 };
 }
 
 class Planner {
@@ -55,55 +73,72 @@ class Planner {
 
   /** Follows `entry` until `limit` nodes exist, hottest edges first. Returns whether all fitted. */
   grow(body: Body, entry: Edge, limit: number): boolean {
-    const frontier = [{ edge: entry, runs: Infinity }];
-    const reach = (edge: Edge, runs = this.#runs(edge.distance)): void => {
-      edge.node = body.nodes.get(edge.distance);
-      if (edge.node) return;
-      const before = frontier.findIndex((other) => other.runs > runs);
-      frontier.splice(before < 0 ? frontier.length : before, 0, { edge, runs });
-    };
-    const warm = Math.floor(this.blocks.threshold * WARM_SHARE);
+    const leads: Lead[] = [{ edge: entry, runs: Infinity, blockAt: entry.distance }];
     let fitted = true;
-    for (let next; (next = frontier.pop());) {
-      const { edge, runs } = next;
+    for (let lead; (lead = leads.pop());) {
+      const { edge } = lead;
+      edge.cold = lead.runs < Math.floor(this.blocks.threshold * WARM_SHARE);
       edge.node = body.nodes.get(edge.distance);
-      if (edge.node || runs < warm) continue;
+      if (edge.node || edge.cold) continue;
       if (this.nodes.length >= limit) fitted = false;
       else edge.node = this.#decode(edge.distance);
       if (!edge.node) continue;
       this.nodes.push(edge.node);
       body.nodes.set(edge.distance, edge.node);
-      this.#connect(edge.node, body, limit, reach);
+      if (!edge.node.instruction.opcode.flow) {
+        const onward = edge.node.onward = edgeAfter(edge.node);
+        leads.push({ edge: onward, runs: Infinity, blockAt: lead.blockAt });
+        continue;
+      }
+      for (const next of this.#connect(edge.node, lead.blockAt, body, limit)) {
+        leads.push({ edge: next, runs: this.#runs(next.distance), blockAt: next.distance });
+      }
+      leads.sort((a, b) => a.runs - b.runs);
     }
     return fitted;
   }
 
-  #connect(
-    node: Node,
-    body: Body,
-    limit: number,
-    reach: (edge: Edge, runs?: number) => void,
-  ): void {
-    const { opcode: { flow }, length, immediate, size } = node.instruction;
-    const onward = { distance: node.distance + length | 0 };
-    if (!flow) return reach(node.onward = onward, Infinity);
-    if (flow === "branch") reach(node.onward = onward);
+  /** Gives a transfer of control its edges, and returns those that are to be followed in `body`. */
+  #connect(node: Node, blockAt: number, body: Body, limit: number): Edge[] {
+    const { opcode: { flow }, immediate, size } = node.instruction;
+    const onward = edgeAfter(node);
     // A 16-bit target wraps, so it is not at a fixed distance.
-    if (flow === "indirect" || size !== 4) return;
-    if (flow === "return") return void (node.taken = body.returns);
+    if (size !== 4) return flow === "branch" ? [node.onward = onward] : [];
+    const taken = { distance: onward.distance + immediate | 0 };
+    switch (flow) {
+      case "branch":
+        return [node.taken = taken, node.onward = onward];
+      case "jump":
+        return [node.taken = taken];
+      case "return":
+        if (body.returns) node.expected = [body.returns];
+        return [];
+      case "indirect jump":
+        return node.expected = this.#likelyTargets(blockAt);
+      case "call":
+        node.taken = taken;
+        // A call to the next instruction only learns its address.
+        if (immediate === 0) return [taken];
+        if (this.#inline(taken, body, onward, limit)) return [onward];
+    }
+    node.callsOut = true;
+    return [node.onward = onward];
+  }
 
-    node.taken = { distance: onward.distance + immediate | 0 };
-    // A call to the next instruction only learns its address.
-    if (flow !== "call" || immediate === 0) reach(node.taken);
-    else if (this.#inline(node.taken, body, onward, limit)) reach(onward);
+  #likelyTargets(blockAt: number): Edge[] {
+    const block = this.#blockAt(blockAt);
+    const distances = block ? this.blocks.distances(block) : [];
+    return distances.map((distance) => ({ distance: blockAt + distance | 0 }));
   }
 
   #inline(entry: Edge, caller: Body, returns: Edge, limit: number): boolean {
-    if (caller.depth === MAX_INLINING_DEPTH || this.#runs(entry.distance) < 0) return false;
+    if (caller.depth === MAX_INLINING_DEPTH) return false;
     const start = this.nodes.length;
     const callee = { nodes: new Map(), depth: caller.depth + 1, returns };
     const fitted = this.grow(callee, entry, Math.min(limit, start + MAX_INLINED_INSTRUCTIONS));
-    if (fitted && this.nodes.slice(start).some(({ taken }) => taken === returns)) return true;
+    if (fitted && this.nodes.slice(start).some(({ expected }) => expected.includes(returns))) {
+      return true;
+    }
     this.nodes.length = start;
     entry.node = undefined;
     return false;
@@ -115,12 +150,15 @@ class Planner {
     return code.pageWithMap(tlb.entryMap((this.linear + distance) >>> 0, state.isUser));
   }
 
-  /** How often the block here has run cold, or -1 if its page is out of reach. */
-  #runs(distance: number): number {
+  #blockAt(distance: number): number {
     const page = this.#pageAt(distance);
-    if (!page) return -1;
-    const block = this.blocks.find(keyOf(page.entryMap, this.linear + distance & PAGE_MASK));
-    return block && this.blocks.get(block, "runs") >>> 0;
+    return page ? this.blocks.find(keyOf(page.entryMap, this.linear + distance & PAGE_MASK)) : 0;
+  }
+
+  /** How often the block here has run in the cold tier. */
+  #runs(distance: number): number {
+    const block = this.#blockAt(distance);
+    return block && this.blocks.get(block, "runs");
   }
 
   #decode(distance: number): Node | undefined {
@@ -131,7 +169,7 @@ class Planner {
     const second = instruction ? undefined : this.#pageAt(distance + PAGE_SIZE);
     if (second) instruction = decodeAt(this.core, page, offset, second);
     if (!instruction || instruction.opcode.flow === "system") return undefined;
-    return { instruction, distance, page, offset, second, onward: undefined, taken: undefined };
+    return { instruction, distance, page, offset, second, expected: [], callsOut: false };
   }
 }
 

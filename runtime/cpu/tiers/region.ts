@@ -8,10 +8,25 @@ import { Emitter, type Tier } from "../emitter.ts";
 import { Flags } from "../flags.ts";
 import { State, SUPERVISOR_TLB, USER_TLB } from "../layout.ts";
 import { entryMapOf } from "../tlb-lookup.ts";
-import { type FunctionBuilder, type Label, peek, type Variable } from "../wasm/function.ts";
+import {
+  type FunctionBuilder,
+  type Label,
+  peek,
+  type Values,
+  type Variable,
+} from "../wasm/function.ts";
 import { type I32, i32, select } from "../wasm/value.ts";
 import { PAGE_MASK, PAGE_SHIFT, PAGE_SIZE, Reg } from "../x86.ts";
-import { keyAt, keyOf, linearCode, NO_REGION, Outcome, regions, regionSlot } from "./calling.ts";
+import {
+  keyAt,
+  keyOf,
+  linearCode,
+  MAX_CALL_DEPTH,
+  NO_REGION,
+  Outcome,
+  regions,
+  regionSlot,
+} from "./calling.ts";
 import type { Edge, Node } from "./plan.ts";
 import { RegisterCache } from "./register-cache.ts";
 import { dominates, type Shape, structure } from "./structure.ts";
@@ -29,22 +44,21 @@ export class RegionCompiler {
   readonly #loops = new Map<Node, Label>();
   readonly #tlb: I32;
   readonly #fuel: Variable<I32>;
-  /** Where the region goes when it leaves: an address, and the slot of the region there. */
-  readonly #target: Variable<I32>;
-  readonly #slot: Variable<I32>;
-  #lookUp!: Label;
-  #chain!: Label;
+  /** The EIP of the entry. */
+  readonly #origin: I32;
+  readonly #depth: I32;
+  /** The way out that all the rare exits share, and the address that it leads to. */
+  #rareExit!: Label;
+  readonly #rareTarget: Variable<I32>;
 
   /** Instructions on the current path that the fuel has not yet been charged for. */
   #uncharged = 0;
   #checked: CheckedPages;
 
-  /** `origin` is the EIP of the entry. */
   constructor(
     private readonly f: FunctionBuilder,
     private readonly entry: Node,
-    private readonly origin: I32,
-    fuel: I32,
+    [origin, fuel, depth]: Values<typeof regions.params>,
     shareLookups: boolean,
   ) {
     this.#flags = new Flags(f);
@@ -53,21 +67,17 @@ export class RegionCompiler {
     this.#tlb = i32(entry.page.mode.user ? USER_TLB : SUPERVISOR_TLB);
     this.#windows = new Windows(f, this.#tlb, shareLookups);
     this.#checked = new Map([[0, entry.page]]);
-    [this.#fuel, this.#target, this.#slot] = [0, 1, 2].map(() => f.permanent("i32"));
+    [this.#origin, this.#depth] = [origin, depth];
+    [this.#fuel, this.#rareTarget] = [f.permanent("i32"), f.permanent("i32")];
     this.#fuel.set(fuel);
   }
 
   emit(): void {
-    const { f } = this;
-    const [target, fuel] = [this.#target.value, this.#fuel.value];
-    f.block((chain) => {
-      f.block((lookUp) => {
-        [this.#chain, this.#lookUp] = [chain, lookUp];
-        this.#emitTree(this.entry);
-      });
-      this.#slot.set(regionSlot(keyAt(this.#tlb, this.#linear(target))));
+    this.f.block((end) => {
+      this.#rareExit = end;
+      this.#emitTree(this.entry);
     });
-    f.tailCall(regions, select(this.#hasFuel(), this.#slot.value, NO_REGION), target, fuel);
+    this.#chain(this.#rareTarget.value, this.#slotAt(this.#rareTarget.value));
   }
 
   /** Emits a node and all that it dominates. Control never falls out of the bottom. */
@@ -96,35 +106,71 @@ export class RegionCompiler {
   }
 
   #emitInstruction(node: Node): void {
-    const { f } = this;
-    const { instruction, distance, page, second, onward, taken } = node;
+    const { instruction, distance, page, second } = node;
     this.#recycle();
     this.#checkPage(node, distance, page);
     if (second) this.#checkPage(node, distance + PAGE_SIZE, second);
 
-    const m = new Emitter(f, this.#flags, instruction, this.#tierFor(node));
+    const m = new Emitter(this.f, this.#flags, instruction, this.#tierFor(node));
     instruction.opcode.emit(m);
     this.#uncharged++;
-    if (!m.transfer) return this.#follow(node, onward!);
+    if (!m.transfer) return this.#follow(node, node.onward!);
 
     const { condition, target } = m.transfer;
-    const take = (): void => taken ? this.#follow(node, taken) : this.#leave(target);
-    if (taken && instruction.opcode.flow === "return") {
-      this.#aside(target.ne(this.origin.add(taken.distance)), true, () => this.#leave(target));
-    }
+    if (node.callsOut) return this.#call(node, target);
+    const { taken, onward } = node;
+    const take = (): void => taken ? this.#follow(node, taken) : this.#goTo(node, target);
     if (!onward) return take();
     const goOn = (): void => this.#follow(node, onward);
-    if (taken?.node && !onward.node) {
+    if (onward.cold && !taken?.cold) {
       this.#aside(condition.isZero(), true, goOn);
       take();
     } else {
-      this.#aside(condition, !taken?.node && onward.node !== undefined, take);
+      this.#aside(condition, Boolean(taken?.cold && !onward.cold), take);
       goOn();
     }
   }
 
-  #follow(source: Node, { node, distance }: Edge): void {
-    if (!node) return this.#leaveFor(distance);
+  /** Goes to a computed target. Hosts predict a few comparisons better than one indirect jump. */
+  #goTo(node: Node, target: I32): void {
+    const { f } = this;
+    for (const edge of node.expected) {
+      this.#aside(
+        target.eq(this.#origin.add(edge.distance)),
+        false,
+        () => this.#follow(node, edge),
+      );
+    }
+    const isReturn = node.instruction.opcode.flow === "return";
+    if (isReturn && node.expected.length > 0) return this.#leaveRarely(target);
+    this.#saveState();
+    if (isReturn) f.if(this.#depth, () => this.#return(target, this.#fuel.value, Outcome.RETURNED));
+    this.#chain(target, this.#slotAt(target));
+  }
+
+  /** A guest's call is a real one, so that the host's own predictor knows where it returns to. */
+  #call(node: Node, target: I32): void {
+    const { f } = this;
+    const onward = node.onward!;
+    this.#saveState();
+    const slot = node.taken ? this.#slotFor(node.taken.distance) : this.#slotAt(target);
+    const mayCall = this.#hasFuel().and(this.#depth.lt(MAX_CALL_DEPTH));
+    const args = [target, this.#fuel.value, this.#depth.add(1)] as const;
+    const outcome = f.callIndirect(regions, select(mayCall, slot, NO_REGION), ...args);
+    f.ifRarely(outcome.ne(Outcome.RETURNED), () => f.return(outcome));
+
+    this.#forgetState(false);
+    this.#fuel.set(peek("i32", State.fuel));
+    const eip = f.load("i32", State.eip);
+    f.ifRarely(eip.ne(this.#origin.add(onward.distance)), () => this.#leaveRarely(eip));
+    f.ifRarely(this.#hasFuel().isZero(), () => this.#leaveRarely(eip));
+    this.#follow(node, onward);
+  }
+
+  #follow(source: Node, { node, distance, cold }: Edge): void {
+    if (!node) {
+      return cold ? this.#leaveRarely(this.#origin.add(distance)) : this.#leaveFor(distance);
+    }
     const [from, to] = [this.#shapes.get(source)!, this.#shapes.get(node)!];
     if (to.order > from.order) {
       if (to.forwardEdges === 1) return this.#emitTree(node);
@@ -133,10 +179,10 @@ export class RegionCompiler {
     }
     if (dominates(to, from)) {
       this.#depart(node);
-      this.f.ifRarely(this.#hasFuel().isZero(), () => {
-        this.#arrive(node);
-        this.#leaveFor(distance);
-      });
+      this.f.ifRarely(
+        this.#hasFuel().isZero(),
+        () => this.#leaveRarely(this.#origin.add(distance)),
+      );
       return this.f.branch(this.#loops.get(node)!);
     }
     this.#leaveFor(distance);
@@ -158,10 +204,14 @@ export class RegionCompiler {
   }
 
   #arrive(node: Node): void {
+    this.#forgetState(this.#shapes.get(node)!.inLoop);
+  }
+
+  #forgetState(registersInHomes: boolean): void {
     this.#flags.known = {};
     this.#windows.open = [];
     this.#uncharged = 0;
-    this.#registers.arrive(this.#shapes.get(node)!.inLoop);
+    this.#registers.arrive(registersInHomes);
   }
 
   #saveState(): void {
@@ -171,26 +221,45 @@ export class RegionCompiler {
     this.#uncharged = 0;
   }
 
-  #leave(target: I32): void {
+  #leaveRarely(target: I32): void {
     this.#saveState();
-    this.#target.set(target);
-    this.f.branch(this.#lookUp);
+    this.#rareTarget.set(target);
+    this.f.branch(this.#rareExit);
   }
 
+  /** A busy exit has a jump of its own, since hosts predict one best if it has a single target. */
   #leaveFor(distance: number): void {
-    const page = this.#checked.get(this.#pageDistance(distance));
-    if (!page) return this.#leave(this.origin.add(distance));
     this.#saveState();
-    this.#target.set(this.origin.add(distance));
-    this.#slot.set(regionSlot(keyOf(page.entryMap, this.entry.offset + distance & PAGE_MASK)));
-    this.f.branch(this.#chain);
+    this.#chain(this.#origin.add(distance), this.#slotFor(distance));
+  }
+
+  #chain(target: I32, slot: I32): void {
+    const next = select(this.#hasFuel(), slot, NO_REGION);
+    this.f.tailCall(regions, next, target, this.#fuel.value, this.#depth);
+  }
+
+  #return(eip: I32, fuel: I32, outcome: I32 | number): void {
+    this.f.store("i32", State.eip, eip);
+    this.f.store("i32", State.fuel, fuel);
+    this.f.return(outcome);
+  }
+
+  #slotAt(eip: I32): I32 {
+    return regionSlot(keyAt(this.#tlb, this.#linear(eip)));
+  }
+
+  #slotFor(distance: number): I32 {
+    const page = this.#checked.get(this.#pageDistance(distance));
+    if (!page) return this.#slotAt(this.#origin.add(distance));
+    return regionSlot(keyOf(page.entryMap, this.entry.offset + distance & PAGE_MASK));
   }
 
   /** Another process may have another page here, or this one may have left the TLB. */
   #checkPage(node: Node, distance: number, page: CodePage): void {
     if (this.#checked.has(this.#pageDistance(distance))) return;
-    const moved = entryMapOf(this.#tlb, this.#linear(this.origin.add(distance))).ne(page.entryMap);
-    if (distance === node.distance) this.#aside(moved, true, () => this.#leaveFor(distance));
+    const eip = this.#origin.add(distance);
+    const moved = entryMapOf(this.#tlb, this.#linear(eip)).ne(page.entryMap);
+    if (distance === node.distance) this.#aside(moved, true, () => this.#leaveRarely(eip));
     else this.#escape(node, moved);
     this.#checked = new Map(this.#checked).set(this.#pageDistance(distance), page);
   }
@@ -203,9 +272,7 @@ export class RegionCompiler {
     this.#registers.save();
     f.ifRarely(trouble, () => {
       this.#flags.store();
-      f.store("i32", State.eip, this.origin.add(node.distance));
-      f.store("i32", State.fuel, this.#fuel.value.sub(this.#uncharged));
-      f.return(outcome);
+      this.#return(this.#origin.add(node.distance), this.#fuel.value.sub(this.#uncharged), outcome);
     });
   }
 
@@ -219,7 +286,7 @@ export class RegionCompiler {
       this.#escape(node, trouble, outcome);
     };
     return {
-      eip: this.origin.add(node.distance),
+      eip: this.#origin.add(node.distance),
       fuel: this.#fuel.value.sub(this.#uncharged),
       tlb: this.#tlb,
       field: (name) => i32(node.instruction[name]),

@@ -16,8 +16,10 @@ export interface Shape {
   readonly merges: Node[];
 }
 
-function successors({ onward, taken }: Node): Node[] {
-  return [taken?.node, onward?.node].filter((node) => node !== undefined);
+function successors({ onward, taken, expected }: Node): Node[] {
+  return [taken, onward, ...expected].map((edge) => edge?.node).filter((node) =>
+    node !== undefined
+  );
 }
 
 function reversePostorder(entry: Node): Node[] {
