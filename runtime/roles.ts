@@ -102,6 +102,22 @@ export interface CpuStats {
   readonly regionsCompiled: number;
 }
 
+/** Memory to watch. A virtual address is a linear one, in whichever address space is current. */
+export interface AccessRange {
+  readonly space: "virtual" | "physical";
+  readonly address: number;
+  readonly length: number;
+  readonly access: "read" | "write" | "any";
+}
+
+/** An access to watched memory, by the instruction at `eip`. */
+export interface AccessHit {
+  readonly address: number;
+  readonly size: number;
+  readonly write: boolean;
+  readonly eip: number;
+}
+
 /**
  * Executes instructions until an exit. It knows no device and no hypervisor. It starts halted, in
  * flat 32-bit protected mode at ring 0, with paging and interrupts off.
@@ -127,6 +143,24 @@ export interface Cpu {
   /** Adds a model-specific register. Defining IA32_APIC_BASE makes cpuid report a local APIC. */
   defineMsr(index: number, msr: Msr): void;
   stats(): CpuStats;
+  /** While they are held it takes no interrupt and no NMI, whatever EFLAGS says. */
+  holdInterrupts(held: boolean): void;
+  interruptsHeld(): boolean;
+  /** Whether the last `run` stopped between two elements of a repeated string instruction. */
+  midInstruction(): boolean;
+  /** The x87, MMX and SSE state, as the 512 bytes that `fxsave` writes. */
+  floatState(): Uint8Array;
+  setFloatState(image: Uint8Array): void;
+
+  /**
+   * Calls `hook` before the instruction at a linear address, once each time the CPU comes to it.
+   * Like every hook it runs between instructions, and may change registers and memory.
+   */
+  onExecute(linear: number, hook: () => void): Disposable;
+  /** Calls `hook` before each instruction, or before each that follows a transfer of control. */
+  onStep(unit: "instruction" | "block", hook: () => void): Disposable;
+  /** Calls `hook` after each instruction that has touched the range. */
+  onAccess(range: AccessRange, hook: (hit: AccessHit) => void): Disposable;
 }
 
 /** What the CPU wants to do with a page. */

@@ -20,8 +20,16 @@ export interface Translation {
   discard(): void;
 }
 
-/** One physical page, as run in one mode. */
-export interface CodePage {
+/** The places on a page where translated code must end, and TypeScript take over. */
+export interface Fences {
+  /** The offsets of instructions that have a breakpoint. */
+  readonly stops: readonly number[];
+  /** Where the code segment ends, if it does so on this page; else the page's size. */
+  readonly end: number;
+}
+
+/** One physical page, as run in one mode and with one set of fences. */
+export interface CodePage extends Fences {
   readonly address: number;
   readonly mode: CodeMode;
   readonly entryMap: number;
@@ -50,7 +58,7 @@ export function codeMode(user: boolean, segmented: boolean, code16: boolean): Co
 export class CodePages {
   readonly #tlb: Tlb;
   readonly #frames = new Map<number, Frame>();
-  readonly #byKey = new Map<number, CodePage>();
+  readonly #byKey = new Map<number | string, CodePage>();
   #pages: CodePage[] = [];
 
   constructor(tlb: Tlb) {
@@ -62,11 +70,12 @@ export class CodePages {
     return this.#pages.length > MAX_PAGES - 2;
   }
 
-  pageAt(address: number, mode: CodeMode): CodePage {
-    const key = (address >>> PAGE_SHIFT) * MODES.length + MODES.indexOf(mode);
+  pageAt(address: number, mode: CodeMode, { stops, end }: Fences): CodePage {
+    const plain = (address >>> PAGE_SHIFT) * MODES.length + MODES.indexOf(mode);
+    const key = stops.length === 0 && end === PAGE_SIZE ? plain : `${plain} ${end} ${stops}`;
     let page = this.#byKey.get(key);
     if (!page) {
-      page = { address, mode, entryMap: (this.#pages.length + 1) * ENTRY_MAP_BYTES };
+      page = { address, mode, stops, end, entryMap: (this.#pages.length + 1) * ENTRY_MAP_BYTES };
       this.#pages.push(page);
       this.#byKey.set(key, page);
     }
@@ -118,7 +127,7 @@ export class CodePages {
     this.#frames.clear();
     this.#byKey.clear();
     this.#pages = [];
-    this.#tlb.flushAll();
+    this.#tlb.closeAll();
   }
 }
 

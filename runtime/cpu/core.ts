@@ -7,6 +7,7 @@ import { DebugRegisters } from "./debug-registers.ts";
 import { Descriptor } from "./descriptor.ts";
 import { Fault } from "./fault.ts";
 import { storedFlags } from "./flags.ts";
+import { Hooks } from "./hooks.ts";
 import { CPU_AREA_END, State, SUPERVISOR_TLB, TABLE_SIZES, USER_TLB } from "./layout.ts";
 import { LinearMemory } from "./linear-memory.ts";
 import { CpuState } from "./state.ts";
@@ -23,6 +24,7 @@ export class Core {
   readonly tlb: Tlb;
   readonly code: CodePages;
   readonly debug: DebugRegisters;
+  readonly hooks: Hooks;
   readonly memory: LinearMemory;
   readonly linker: Linker<Core>;
   readonly msrs = new Map<number, Msr>();
@@ -31,12 +33,16 @@ export class Core {
   /** How the code at `eip` is to be translated. */
   mode: CodeMode = codeMode(false, false, false);
   halted = true;
+  interruptsHeld = false;
+  nmiPending = false;
   /** From the delivery of an NMI until the next `iret`. */
   nmiBlocked = false;
   /** The retired count at which a load of SS holds off debug exceptions, as well as interrupts. */
   stackShadow = -1;
   /** The retired count at which RF holds off instruction breakpoints. */
   resumedAt = -1;
+  /** The retired count at which the run loop last had its turn. */
+  dispatchedAt = -1;
   /** An exit that an instruction has asked for. */
   exit: CpuExit | undefined;
   /** Where a script has sent the CPU since the current instruction began. */
@@ -51,10 +57,11 @@ export class Core {
       throw new RangeError("too little memory is set aside for the CPU");
     }
     const state = this.state = new CpuState(wasm);
-    this.tlb = new Tlb(state.words, ramOffset, vm.memory.size);
+    this.tlb = new Tlb(state.words, ramOffset);
     this.code = new CodePages(this.tlb);
-    this.debug = new DebugRegisters(() => this.flushTlb());
-    this.memory = new LinearMemory(vm, state, this.tlb, this.code, this.debug);
+    this.debug = new DebugRegisters(() => this.reconsiderPages());
+    this.hooks = new Hooks(() => this.reconsiderPages());
+    this.memory = new LinearMemory(vm, state, this.tlb, this.code, this.debug, this.hooks);
     this.linker = new Linker({ memoryBytes: CPU_AREA_END, tableSizes: TABLE_SIZES }, wasm, this);
 
     state.set(State.cr0, Cr0.PE | Cr0.ET);
@@ -76,7 +83,7 @@ export class Core {
     state.set(State.eflags, value & ALL_FLAGS & ~STATUS_FLAGS | Flag.ALWAYS_SET);
     state.set(State.flagKinds, 0);
     state.set(State.flagLeft, value & STATUS_FLAGS);
-    if (this.memory.checksAlignment && !checkedAlignment) this.tlb.flushAll();
+    if (this.memory.checksAlignment && !checkedAlignment) this.tlb.closeAll();
     if (value & (Flag.TF | Flag.RF) || value & Flag.IF && state.get(State.interruptLine)) {
       state.requestAttention();
     }
@@ -100,7 +107,13 @@ export class Core {
 
   /** Forgets every translation, that of the running code included. */
   flushTlb(): void {
-    this.tlb.flushAll();
+    this.tlb.translations.flushAll();
+    this.state.requestAttention();
+  }
+
+  /** What is watched has changed, so no page may count on its fast path. */
+  reconsiderPages(): void {
+    this.tlb.closeAll();
     this.state.requestAttention();
   }
 
@@ -109,6 +122,7 @@ export class Core {
     const { state } = this;
     state.setSegment(Seg.CS, state.hasFlag(Flag.VM) ? selector : selector & ~USER_RING | cpl, code);
     state.set(State.cpl, cpl);
+    state.set(State.transferred, 1);
     state.eip = eip;
     this.updateMode();
   }
@@ -124,7 +138,7 @@ export class Core {
     this.mode = codeMode(isUser, !flat, !code.big);
     state.set(State.tlb, isUser ? USER_TLB : SUPERVISOR_TLB);
 
-    // An entry map also vouches that its whole page lies within the code segment.
+    // An entry map also knows where the code segment ends.
     const fetching = this.#fetching[Number(isUser)];
     const sameBounds = flat ||
       code.base === fetching.code.base && code.limit === fetching.code.limit;

@@ -13,6 +13,7 @@ const DR7_CONDITIONS_SHIFT = 16;
 
 export const DR_STATUS = 6;
 export const DR_CONTROL = 7;
+export const DEBUG_REGISTERS = [0, 1, 2, 3, DR_STATUS, DR_CONTROL] as const;
 const BREAKPOINT_COUNT = 4;
 
 const CONDITIONS = ["execute", "write", "port", "access"] as const;
@@ -51,8 +52,9 @@ export class DebugRegisters {
     if (index === DR_CONTROL) value = value & DR7_WRITABLE | DR7_ALWAYS_SET;
     this.#values[index] = value;
     if (index === DR_STATUS) return;
+    const wasActive = this.active;
     this.#enabled = this.#decode();
-    if (this.active) this.#onChange();
+    if (wasActive || this.active) this.#onChange();
   }
 
   /** Records the cause of a debug exception that is about to be raised. */
@@ -61,11 +63,18 @@ export class DebugRegisters {
     this.#values[DR_CONTROL] &= ~Dr7.GD;
   }
 
-  /** Whether each fetch, or else each data access, on a linear page must be looked at. */
-  watchesPage(linear: number, fetches: boolean): boolean {
+  /** The instructions that have a breakpoint. */
+  get addresses(): number[] {
+    return this.#enabled.filter(({ condition }) => condition === "execute").map(({ start }) =>
+      start
+    );
+  }
+
+  /** Whether each access to a linear page must be looked at. */
+  watchesPage(linear: number): boolean {
     return this.active &&
       this.#enabled.some(({ condition, start }) =>
-        (condition === "execute") === fetches && start >>> PAGE_SHIFT === linear >>> PAGE_SHIFT
+        condition !== "execute" && start >>> PAGE_SHIFT === linear >>> PAGE_SHIFT
       );
   }
 

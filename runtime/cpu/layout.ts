@@ -50,6 +50,10 @@ export const State = {
   gdtLimit: 120,
   /** The least fuel with which compiled code goes on. */
   hotFuel: 124,
+  /** Not zero once the cold tier has run a transfer of control, taken or not. */
+  transferred: 128,
+  /** Not zero when a repeated string instruction has stopped half-way. */
+  suspended: 132,
 } as const;
 
 /** A ninth register that is always zero, for addresses with no base or no index. */

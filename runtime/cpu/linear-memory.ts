@@ -1,13 +1,15 @@
 /** Every access that the TLB cannot serve: misses, faults, split operands, devices and code. */
 
 import type { AccessSize, Machine } from "../machine.ts";
-import type { PageAccess, PageMapping } from "../roles.ts";
+import type { AccessRange, PageAccess, PageMapping } from "../roles.ts";
 import type { CodePages } from "./code-pages.ts";
 import type { DebugRegisters } from "./debug-registers.ts";
 import { Fault } from "./fault.ts";
+import type { Hooks } from "./hooks.ts";
 import { READ_BUFFER, WRITE_BUFFER } from "./layout.ts";
 import type { CpuState } from "./state.ts";
 import type { Tlb } from "./tlb.ts";
+import { slotOf } from "./translations.ts";
 import { Cr0, Flag, PAGE_MASK, PAGE_SIZE, Vector } from "./x86.ts";
 
 export const Access = { read: 0, write: 1, modify: 2 } as const;
@@ -29,7 +31,6 @@ export class LinearMemory {
   /** Where the operand in the write buffer belongs. */
   #unwritten: readonly Piece[] = [];
   readonly #ramOffset: number;
-  readonly #ramSize: number;
 
   constructor(
     private readonly vm: Machine,
@@ -37,9 +38,9 @@ export class LinearMemory {
     private readonly tlb: Tlb,
     private readonly code: CodePages,
     private readonly debug: DebugRegisters,
+    private readonly hooks: Hooks,
   ) {
     this.#ramOffset = vm.memory.backing.ramOffset;
-    this.#ramSize = vm.memory.size;
   }
 
   get checksAlignment(): boolean {
@@ -47,7 +48,7 @@ export class LinearMemory {
   }
 
   isRam(page: number): boolean {
-    return page + PAGE_SIZE <= this.#ramSize;
+    return page + PAGE_SIZE <= this.vm.memory.backing.size;
   }
 
   /** Where an address of RAM lies in WebAssembly memory. */
@@ -55,10 +56,18 @@ export class LinearMemory {
     return this.#ramOffset + physical;
   }
 
-  /** Asks the MMU, and raises the page fault if it refuses. */
+  /** Asks the MMU unless the answer is known, and raises the page fault if it refuses. */
   map(linear: number, access: PageAccess, user: boolean): PageMapping {
+    const { translations } = this.tlb;
+    const slot = slotOf(linear, user);
+    const known = translations.find(slot, access);
+    if (known) return known;
     const mapping = this.vm.mmu.fill(linear, access, user);
-    if ("page" in mapping) return mapping;
+    if ("page" in mapping) {
+      translations.keep(slot, access, mapping);
+      return mapping;
+    }
+    translations.drop(slot);
     this.state.cr2 = linear;
     throw new Fault(Vector.PF, mapping.errorCode, linear);
   }
@@ -78,7 +87,13 @@ export class LinearMemory {
     const rest = length < size ? this.#translate((linear + length) >>> 0, write, user) : undefined;
     if (this.debug.active) this.watch(write ? "write" : "read", linear, size);
 
-    if (rest === undefined && address + size <= this.#ramSize) {
+    if (this.hooks.onMemory) {
+      this.#noteAccess("virtual", linear, size, access);
+      this.#noteAccess("physical", address, length, access);
+      if (rest !== undefined) this.#noteAccess("physical", rest, size - length, access);
+    }
+
+    if (rest === undefined && address + size <= this.vm.memory.backing.size) {
       if (write) this.noteWrite(address, size);
       return this.placeOf(address);
     }
@@ -128,14 +143,18 @@ export class LinearMemory {
     if (hits) this.state.requestAttention();
   }
 
+  #noteAccess(space: AccessRange["space"], address: number, size: number, access: number): void {
+    const hit = { address, size, write: access !== Access.read, eip: this.state.eip };
+    if (this.hooks.noteAccess(space, hit, access !== Access.write)) this.state.requestAttention();
+  }
+
   #translate(linear: number, write: boolean, user: boolean): number {
-    const known = this.tlb.lookUp((linear & ~PAGE_MASK) >>> 0, write, user);
-    if (known) return known - this.#ramOffset + (linear & PAGE_MASK);
     const mapping = this.map(linear, write ? "write" : "read", user);
-    const watched = this.debug.watchesPage(linear, false) || user && this.checksAlignment;
+    const watched = this.debug.watchesPage(linear) ||
+      this.hooks.watchesPage(linear, mapping.page) || user && this.checksAlignment;
     if (this.isRam(mapping.page) && !watched) {
       const writable = mapping.writable && !this.code.holdsCode(mapping.page);
-      this.tlb.allowData(linear, user, mapping, writable);
+      this.tlb.allowData(linear, user, mapping.page, writable);
     }
     return mapping.page + (linear & PAGE_MASK);
   }

@@ -1,12 +1,15 @@
 /** The CPU as a module. */
 
 import { InputError } from "../errors.ts";
-import type { Machine } from "../machine.ts";
+
 import { defineModule, type Module } from "../module.ts";
 import type { Cpu, SegmentInfo, SegmentName } from "../roles.ts";
 import { Core } from "./core.ts";
+import { State } from "./layout.ts";
 import { registersOf } from "./registers.ts";
 import { Runner } from "./run.ts";
+import { restoreCpu, saveCpu } from "./saved-state.ts";
+import { readImage, writeImage } from "./simd/state.ts";
 import { defineArchitecturalMsrs } from "./system/msr.ts";
 import { Seg } from "./x86.ts";
 import { resetFloatingPoint } from "./x87/reset.ts";
@@ -30,12 +33,11 @@ function describeSegment({ state }: Core, name: SegmentName): SegmentInfo {
   return { selector: state.selector(index), base, limit, bits: big ? 32 : 16 };
 }
 
-function createCpu(vm: Machine, threshold: number): Cpu {
-  const core = new Core(vm);
+function createCpu(core: Core, threshold: number): Cpu {
   const runner = new Runner(core, threshold);
   defineArchitecturalMsrs(core);
   resetFloatingPoint(core.state.view);
-  vm.memory.onWrite((address, length) => core.memory.noteWrite(address, length));
+  core.vm.memory.onWrite((address, length) => core.memory.noteWrite(address, length));
   return {
     regs: registersOf(core),
     run: (budget) => runner.run(budget),
@@ -45,13 +47,24 @@ function createCpu(vm: Machine, threshold: number): Cpu {
     setInterruptLine: (raised) => runner.setInterruptLine(raised),
     raiseNmi: () => runner.raiseNmi(),
     flushTlb(address) {
-      if (address === undefined) core.tlb.flushAll();
-      else core.tlb.flushPage(address);
+      if (address === undefined) core.tlb.translations.flushAll();
+      else core.tlb.translations.flushPage(address);
       core.state.requestAttention();
     },
     segment: (name) => describeSegment(core, name),
     defineMsr: (index, msr) => void core.msrs.set(index, msr),
     stats: () => runner.stats(),
+    holdInterrupts(held) {
+      core.interruptsHeld = held;
+      core.state.requestAttention();
+    },
+    interruptsHeld: () => core.interruptsHeld,
+    midInstruction: () => core.state.get(State.suspended) !== 0,
+    floatState: () => readImage(core),
+    setFloatState: (image) => writeImage(core, image),
+    onExecute: (linear, hook) => core.hooks.addExecute(linear >>> 0, hook),
+    onStep: (unit, hook) => core.hooks.addStep(unit, hook),
+    onAccess: (range, hook) => core.hooks.addAccess(range, hook),
   };
 }
 
@@ -64,9 +77,14 @@ export function x86Cpu({ tier = "auto" }: X86CpuOptions = {}): Module {
     name: "cpu",
     provides: ["cpu"],
     setup(vm) {
-      const cpu = createCpu(vm, THRESHOLDS[tier]);
+      const core = new Core(vm);
+      const cpu = createCpu(core, THRESHOLDS[tier]);
       vm.provide("cpu", cpu);
-      return { describe: () => ({ tier, ...cpu.stats() }) };
+      return {
+        describe: () => ({ tier, ...cpu.stats() }),
+        save: () => saveCpu(core),
+        restore: (state) => restoreCpu(core, state),
+      };
     },
   });
 }

@@ -3,6 +3,7 @@
 import { hex } from "../format.ts";
 import type { DescriptorTable, Registers } from "../roles.ts";
 import type { Core } from "./core.ts";
+import { DEBUG_REGISTERS } from "./debug-registers.ts";
 import { Descriptor, rplOf } from "./descriptor.ts";
 import { Fault, Unsupported } from "./fault.ts";
 import { CONTROL_REGISTERS, readControl, writeControl, writeEfer } from "./system/control.ts";
@@ -47,7 +48,7 @@ function numericRegisters(core: Core): Record<string, Accessors> {
     ];
   }
   all.efer = [() => state.efer, (value) => writeEfer(core, value)];
-  for (const index of [0, 1, 2, 3, 6, 7]) {
+  for (const index of DEBUG_REGISTERS) {
     all[`dr${index}`] = [() => debug.read(index), (value) => debug.write(index, value)];
   }
   return all;

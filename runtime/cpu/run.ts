@@ -8,7 +8,7 @@ import { State } from "./layout.ts";
 import { enterHandler } from "./system/interrupts.ts";
 import { MAX_REGION_INSTRUCTIONS } from "./tiers/calling.ts";
 import { Tiers } from "./tiers/dispatch.ts";
-import { Flag, Vector } from "./x86.ts";
+import { Flag, Reg, Vector } from "./x86.ts";
 
 const YIELD: CpuExit = { reason: "yield" };
 const HALT: CpuExit = { reason: "halt" };
@@ -17,6 +17,8 @@ const INTERRUPT: CpuExit = { reason: "interrupt" };
 const MAX_FUEL = 1 << 30;
 /** In nanoseconds. */
 const PATIENCE = 250_000;
+const HOOK_COST = 1_000;
+const DISPATCH_COST = 100;
 /** In an error code: the fault came of an event from outside the program. */
 const EXTERNAL = 1;
 const NAMES_A_SELECTOR: readonly number[] = [Vector.TS, Vector.NP, Vector.SS, Vector.GP];
@@ -24,7 +26,9 @@ const NAMES_A_SELECTOR: readonly number[] = [Vector.TS, Vector.NP, Vector.SS, Ve
 export class Runner {
   #tiers: Tiers | undefined;
   #yieldRequested = false;
-  #nmiPending = false;
+
+  /** What this CPU has run, which a restore does not change. */
+  #instructions = 0;
   #hotInstructions = 0;
 
   constructor(private readonly core: Core, private readonly threshold: number) {}
@@ -38,11 +42,12 @@ export class Runner {
     // The last few instructions of a large budget are not worth running in the cold tier.
     const floor = budget > 4 * MAX_REGION_INSTRUCTIONS ? MAX_REGION_INSTRUCTIONS : 0;
     for (;;) {
+      this.core.hooks.reportHits();
       const exit = this.#debugTrap();
       if (exit) return exit;
       const fuel = end - state.retired;
       if (fuel <= floor || this.#yieldRequested || state.get(State.patience) <= 0) return YIELD;
-      const stopped = this.#event() ?? this.#execute(fuel, floor);
+      const stopped = this.#event() ?? this.#proceed(fuel, floor);
       if (stopped) return stopped;
     }
   }
@@ -59,7 +64,7 @@ export class Runner {
   }
 
   raiseNmi(): void {
-    this.#nmiPending = true;
+    this.core.nmiPending = true;
     this.core.state.requestAttention();
   }
 
@@ -67,6 +72,7 @@ export class Runner {
     const { core } = this;
     core.halted = false;
     core.stackShadow = core.resumedAt = -1;
+    core.state.set(State.suspended, 0);
     if (trap.address !== undefined) core.state.cr2 = trap.address;
     try {
       enterHandler(core, trap);
@@ -80,24 +86,21 @@ export class Runner {
 
   stats(): CpuStats {
     return {
-      coldInstructions: this.core.state.retired - this.#hotInstructions,
+      coldInstructions: this.#instructions - this.#hotInstructions,
       hotInstructions: this.#hotInstructions,
       regionsCompiled: this.#tiers?.hot.regionsCompiled ?? 0,
     };
   }
 
-  get #inShadow(): boolean {
-    const { state } = this.core;
-    return state.get(State.shadow) === (state.retired | 0);
-  }
-
   get #interruptible(): boolean {
     const { state } = this.core;
-    return state.get(State.interruptLine) !== 0 && state.hasFlag(Flag.IF);
+    return state.get(State.interruptLine) !== 0 && state.hasFlag(Flag.IF) &&
+      !this.core.interruptsHeld;
   }
 
   get #nmiDue(): boolean {
-    return this.#nmiPending && !this.core.nmiBlocked;
+    const { nmiPending, nmiBlocked, interruptsHeld } = this.core;
+    return nmiPending && !nmiBlocked && !interruptsHeld;
   }
 
   #debugTrap(): CpuExit | undefined {
@@ -110,9 +113,9 @@ export class Runner {
 
   #event(): CpuExit | undefined {
     const { core } = this;
-    if (core.halted || !this.#inShadow) {
+    if (core.halted || !core.state.inShadow) {
       if (this.#nmiDue) {
-        this.#nmiPending = false;
+        core.nmiPending = false;
         core.nmiBlocked = true;
         const { eip } = core.state;
         return {
@@ -123,6 +126,24 @@ export class Runner {
       if (this.#interruptible) return INTERRUPT;
     }
     return core.halted ? HALT : undefined;
+  }
+
+  /** Executes, unless there are hooks to call first. They may change anything, even pause. */
+  #proceed(fuel: number, floor: number): CpuExit | undefined {
+    const { hooks, state } = this.core;
+    if (!hooks.onCode) return this.#execute(fuel, floor);
+    const { eip, cr3, registers, retired } = state;
+    const arrival = { linear: state.linearOf(eip), esp: registers[Reg.ESP], cr3 };
+    const announced = hooks.isAnnounced(arrival);
+    if (!announced && hooks.announce(arrival, state.get(State.transferred) !== 0)) {
+      state.spend(HOOK_COST);
+      return undefined;
+    }
+    state.set(State.transferred, 0);
+    if (!announced && !hooks.onEveryStep) return this.#execute(fuel, floor);
+    const exit = this.#execute(1, 0);
+    if (state.retired > retired) hooks.retire(arrival);
+    return exit;
   }
 
   #execute(fuel: number, floor: number): CpuExit | undefined {
@@ -137,14 +158,19 @@ export class Runner {
     // With the trap flag set, a string instruction must also stop after each element.
     state.set(State.attention, Number(stepping));
     core.exit = core.diversion = undefined;
+    core.dispatchedAt = state.retired;
+    state.set(State.suspended, 0);
+    state.spend(DISPATCH_COST);
     try {
       (this.#tiers ??= new Tiers(core, this.threshold)).dispatch();
     } catch (error) {
       debug.pending = 0;
+      core.hooks.dropHits();
       if (error instanceof Unsupported) return { reason: "unsupported", message: error.message };
       if (error instanceof Fault) return { reason: "trap", trap: this.#trapOf(error) };
       throw error;
     } finally {
+      this.#instructions += state.retired - core.dispatchedAt;
       this.#hotInstructions += state.get(State.hotRetired);
       state.set(State.hotRetired, 0);
     }

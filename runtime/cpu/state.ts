@@ -2,7 +2,14 @@
 
 import type { DescriptorTable } from "../roles.ts";
 import { Descriptor } from "./descriptor.ts";
-import { SEGMENT_STRIDE, SegmentField, SEGMENTS, State, WRAPPING_SPAN } from "./layout.ts";
+import {
+  SEGMENT_STRIDE,
+  SegmentField,
+  segmentField,
+  SEGMENTS,
+  State,
+  WRAPPING_SPAN,
+} from "./layout.ts";
 import { Flag, IOPL_SHIFT, REGISTER_COUNT, Seg, USER_RING } from "./x86.ts";
 
 const SEGMENT_COUNT = Object.keys(Seg).length;
@@ -96,6 +103,20 @@ export class CpuState {
 
   get retired(): number {
     return this.#deadline - this.get(State.fuel);
+  }
+
+  set retired(count: number) {
+    this.#deadline = count + this.get(State.fuel);
+  }
+
+  /** Whether the last instruction holds interrupts off until after the next. */
+  get inShadow(): boolean {
+    return this.get(State.shadow) === (this.retired | 0);
+  }
+
+  /** CS:EIP as a linear address. */
+  linearOf(eip: number): number {
+    return (this.get(segmentField(Seg.CS, "base")) + eip) >>> 0;
   }
 
   /** Sets how many more instructions may retire, without disturbing the count. */

@@ -92,6 +92,8 @@ export function x86Mmu(): Module {
     provides: ["mmu"],
     setup(vm) {
       vm.provide("mmu", createMmu(vm));
+      // Its only state is what it has read of the control registers.
+      vm.on("restored", () => vm.mmu.reload());
       return { describe: () => ({ paging: vm.mmu.walk(0).mode, cr3: vm.regs.cr3 }) };
     },
   });

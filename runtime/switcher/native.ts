@@ -42,7 +42,7 @@ function deliver(vm: Machine, first: Trap): void {
     trap = { ...fault, vector: Vector.DF, errorCode: 0, address: undefined };
   }
   const causes = chain.map(describe).join(", then ");
-  vm.stop("crash", `triple fault at ${hex(first.eip, 8)}: ${causes}`);
+  vm.stop("crash", `triple fault at ${hex(first.eip, 8)}: ${causes}`, chain);
 }
 
 function takeInterrupt(vm: Machine): void {

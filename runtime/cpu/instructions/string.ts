@@ -172,6 +172,7 @@ function repeatUntilDone(m: Emitter, operation: StringOperation): void {
       const patience = m.spend(bulk.add(operation.usesPorts ? PORT_COST : ELEMENT_COST));
       f.branchIf(patience.gtS(0).and(m.state("attention").isZero()), again);
       f.store("i32", State.attention, 1);
+      f.store("i32", State.suspended, 1);
       f.return();
     })
   );

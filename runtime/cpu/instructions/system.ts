@@ -38,7 +38,7 @@ const setLdt = hostFunction(["i32"], undefined, loadLdt);
 const setTask = hostFunction(["i32"], undefined, loadTaskRegister);
 const iret = hostFunction(["i32"], undefined, interruptReturn);
 const invalidate = hostFunction(["i32"], undefined, (core, offset) => {
-  core.tlb.flushPage(offset >>> 0);
+  core.tlb.translations.flushPage(offset >>> 0);
 });
 const software = hostFunction(["i32"], undefined, (core, vector) => {
   trapAfter(core, "software", vector);

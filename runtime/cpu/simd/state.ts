@@ -2,6 +2,8 @@
 
 import { requireSse, requireX87 } from "../float/guards.ts";
 import { Fx, Mxcsr, OPCODE_BITS, REGISTER_STRIDE } from "../float/layout.ts";
+import type { Core } from "../core.ts";
+import { READ_BUFFER } from "../layout.ts";
 import { op, type Opcode } from "../opcode.ts";
 import { type FunctionBuilder, peek } from "../wasm/function.ts";
 import { subroutine } from "../wasm/routine.ts";
@@ -10,7 +12,7 @@ import { VECTOR_BYTES } from "../wasm/vector.ts";
 import { Vector } from "../x86.ts";
 import { setControlWord, setStatusWord, statusWord, transferStack } from "../x87/control.ts";
 
-const IMAGE_BYTES = 512;
+export const IMAGE_BYTES = 512;
 
 /** Where each part of the state lies in an image. */
 const Image = {
@@ -61,6 +63,22 @@ const restore = subroutine("fxrstor", ["i32"], undefined, (f, image) => {
   transferStack(f, "restore", image.add(Image.x87Registers), REGISTER_STRIDE);
   copyXmmRegisters(f, i32(Fx.xmmRegisters), image.add(Image.xmmRegisters));
 });
+
+/** What `fxsave` would write now. Between instructions, the read buffer is free to hold it. */
+export function readImage({ state, linker }: Core): Uint8Array {
+  state.bytes.fill(0, READ_BUFFER, READ_BUFFER + IMAGE_BYTES);
+  linker.link(save)(READ_BUFFER);
+  return state.bytes.slice(READ_BUFFER, READ_BUFFER + IMAGE_BYTES);
+}
+
+export function writeImage({ state, linker }: Core, image: Uint8Array): void {
+  if (image.length !== IMAGE_BYTES) {
+    throw new RangeError(`an fxsave image has ${IMAGE_BYTES} bytes, not ${image.length}`);
+  }
+  state.bytes.set(image, READ_BUFFER);
+  linker.link(restore)(READ_BUFFER);
+  state.set(Fx.mxcsr, state.get(Fx.mxcsr) & Mxcsr.writable);
+}
 
 export const stateOpcodes: Opcode[] = [
   op("NP 0F AE /0:m", "fxsave", (m) => {

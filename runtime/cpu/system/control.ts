@@ -66,7 +66,7 @@ export function writeControl(core: Core, index: number, value: number): void {
       return;
     case 3:
       changePaging(core, state.cr3, value >>> 0, (cr3) => state.cr3 = cr3);
-      return core.tlb.flushLocal();
+      return core.tlb.translations.flushLocal();
     case 4:
       if (value & ~CR4_BITS) core.raise(Vector.GP);
       return writeWord(core, State.cr4, value, CR4_PAGING);

@@ -107,8 +107,8 @@ export class Blocks {
   }
 
   /** A block that is good until the next one is made this way. */
-  scratch(instruction: Instruction): number {
-    this.#write(SCRATCH, [instruction]);
+  scratch(instructions: readonly Instruction[]): number {
+    this.#write(SCRATCH, instructions);
     this.postpone(SCRATCH, Infinity);
     return SCRATCH;
   }

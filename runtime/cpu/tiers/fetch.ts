@@ -1,26 +1,28 @@
 /** Fetching: from CS:EIP to a decoded block, with every fault that can come on the way. */
 
-import type { CodePage, Translation } from "../code-pages.ts";
+import type { CodePage, Fences, Translation } from "../code-pages.ts";
 import type { Core } from "../core.ts";
 import { decode, type Instruction } from "../decoder.ts";
-import { MAX_INSTRUCTION_LENGTH, PAGE_MASK, PAGE_SIZE, Seg, Vector } from "../x86.ts";
+import { MAX_INSTRUCTION_LENGTH, PAGE_MASK, PAGE_SHIFT, PAGE_SIZE, Seg, Vector } from "../x86.ts";
 import { type Blocks, MAX_BLOCK_INSTRUCTIONS } from "./blocks.ts";
 import { keyOf } from "./calling.ts";
 
-/** Decodes within one page, or on into `second` if that is given. */
+/** Decodes within one page and its fences, or on into `second` if that is given. */
 export function decodeAt(
   { state, memory }: Core,
   page: CodePage,
   offset: number,
   second?: CodePage,
 ): Instruction | undefined {
+  if (page.stops.includes(offset)) return undefined;
   const start = memory.placeOf(page.address);
-  if (!second) return decode(state.bytes, start + offset, start + PAGE_SIZE, page.mode);
+  if (!second) return decode(state.bytes, start + offset, start + page.end, page.mode);
+  if (page.end < PAGE_SIZE) return undefined;
   const bytes = Uint8Array.from({ length: MAX_INSTRUCTION_LENGTH }, (_, i) => {
     const { address } = offset + i < PAGE_SIZE ? page : second;
     return state.bytes[memory.placeOf(address) + (offset + i & PAGE_MASK)];
   });
-  return decode(bytes, 0, bytes.length, page.mode);
+  return decode(bytes, 0, Math.min(bytes.length, PAGE_SIZE - offset + second.end), page.mode);
 }
 
 /** Ties a translation to `length` bytes that start on `page` and may end on `second`. */
@@ -35,30 +37,35 @@ export function dependOn(
   if (second) code.depend(translation, second, 0, length - here);
 }
 
-function linearOf({ state }: Core, eip: number): number {
-  return (state.segment(Seg.CS).base + eip) >>> 0;
+function fencesAt({ state, debug, hooks }: Core, eip: number): Fences {
+  const linear = state.linearOf(eip);
+  const { limit } = state.segment(Seg.CS);
+  const room = limit === 0xffffffff ? PAGE_SIZE : limit + 1 - eip + (linear & PAGE_MASK);
+  const stops = debug.active || hooks.onCode ? [...debug.addresses, ...hooks.addresses] : [];
+  return {
+    stops: stops.filter((at) => (at ^ linear) >>> PAGE_SHIFT === 0).map((at) => at & PAGE_MASK),
+    end: Math.min(room, PAGE_SIZE),
+  };
 }
 
-/** The page at `eip`, or undefined if each fetch from it has to be looked at. */
+/** The page at `eip`, or undefined if that is not RAM within the code segment. */
 function codePageAt(core: Core, eip: number): CodePage | undefined {
   const { state, tlb, code, memory } = core;
-  const linear = linearOf(core, eip);
+  const linear = core.state.linearOf(eip);
   const known = code.pageWithMap(tlb.entryMap(linear, state.isUser));
   if (known) return known;
-  const { limit } = state.segment(Seg.CS);
-  const crossesLimit = limit !== 0xffffffff && eip - (linear & PAGE_MASK) + PAGE_MASK > limit;
-  if (crossesLimit || core.debug.watchesPage(linear, true)) return undefined;
+  if (eip > state.segment(Seg.CS).limit) return undefined;
   const mapping = memory.map(linear, "execute", state.isUser);
   if (!memory.isRam(mapping.page)) return undefined;
-  const page = code.pageAt(mapping.page, core.mode);
-  tlb.allowFetch(linear, state.isUser, mapping, page.entryMap);
+  const page = code.pageAt(mapping.page, core.mode, fencesAt(core, eip));
+  tlb.allowFetch(linear, state.isUser, page.entryMap);
   return page;
 }
 
 /** Fetches one instruction byte by byte, so that no byte past its end can fault. */
 function fetchSlowly(core: Core): Instruction {
   const { state, debug } = core;
-  const hits = debug.hits("execute", linearOf(core, state.eip), 1);
+  const hits = debug.hits("execute", core.state.linearOf(state.eip), 1);
   if (hits && state.retired !== core.resumedAt && state.retired !== core.stackShadow) {
     debug.report(hits);
     core.raise(Vector.DB);
@@ -67,7 +74,7 @@ function fetchSlowly(core: Core): Instruction {
   for (let length = 1;; length++) {
     const eip = (state.eip + length - 1) >>> 0;
     if (eip > state.segment(Seg.CS).limit) core.raise(Vector.GP);
-    const linear = linearOf(core, eip);
+    const linear = core.state.linearOf(eip);
     const physical = core.memory.map(linear, "execute", state.isUser).page + (linear & PAGE_MASK);
     bytes[length - 1] = core.vm.bus.read(physical, 1);
     const instruction = decode(bytes, 0, length, core.mode);
@@ -87,12 +94,21 @@ function decodeBlock(core: Core, page: CodePage, offset: number): Instruction[] 
   return instructions;
 }
 
+/** A block that is not kept: one instruction, or none if the run loop must call a hook first. */
+function fetchOnce(core: Core, blocks: Blocks): number {
+  if (!core.hooks.onCode || core.state.retired === core.dispatchedAt) {
+    return blocks.scratch([fetchSlowly(core)]);
+  }
+  core.state.requestAttention();
+  return blocks.scratch([]);
+}
+
 /** The address of the block at CS:EIP, decoded now if need be. */
 export function fetchBlock(core: Core, blocks: Blocks): number {
   const { eip } = core.state;
   const page = codePageAt(core, eip);
-  if (!page) return blocks.scratch(fetchSlowly(core));
-  const offset = linearOf(core, eip) & PAGE_MASK;
+  const offset = core.state.linearOf(eip) & PAGE_MASK;
+  if (!page || page.stops.includes(offset)) return fetchOnce(core, blocks);
   const key = keyOf(page.entryMap, offset);
   const known = blocks.find(key);
   if (known && !blocks.get(known, "secondPage")) return known;
@@ -102,9 +118,10 @@ export function fetchBlock(core: Core, blocks: Blocks): number {
   let second: CodePage | undefined;
   if (instructions.length === 0) {
     second = codePageAt(core, (eip - offset + PAGE_SIZE) >>> 0);
-    if (!second) return blocks.scratch(fetchSlowly(core));
-    if (known && blocks.get(known, "secondPage") === second.entryMap) return known;
-    instructions.push(decodeAt(core, page, offset, second)!);
+    if (known && blocks.get(known, "secondPage") === second?.entryMap) return known;
+    const spilling = second && decodeAt(core, page, offset, second);
+    if (!spilling) return fetchOnce(core, blocks);
+    instructions.push(spilling);
   }
   const [block, translation] = blocks.add(key, instructions, second?.entryMap ?? 0);
   const length = instructions.reduce((sum, { length }) => sum + length, 0);

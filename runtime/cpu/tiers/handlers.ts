@@ -114,6 +114,7 @@ class ColdTier implements Tier {
     const { flags, transfer, nextEip } = this.#m;
     if (!continuesBlock && (!flow || flow === "system")) this.#m.spend(SYSTEM_COST);
     flags.store();
+    if (transfer) f.store("i32", State.transferred, 1);
     const next = transfer ? select(transfer.condition, transfer.target, nextEip) : nextEip;
     f.store("i32", State.eip, flow === "system" ? peek("i32", State.nextEip) : next);
     const fuel = f.let(this.fuel.sub(1));
