@@ -23,7 +23,6 @@ import { HotTier } from "./hot.ts";
 
 /** In nanoseconds, roughly. */
 const FETCH_COST = 1_000;
-const PROMOTION_COST = 250_000;
 
 /** The two tiers of one CPU. */
 export class Tiers {
@@ -51,7 +50,6 @@ export class Tiers {
   }
 
   #promote(block: number, linear: number, straddled: boolean): void {
-    this.core.state.spend(PROMOTION_COST);
     if (this.hot.full) this.#forgetAll();
     else this.hot.promote(block, linear, straddled);
   }

@@ -16,6 +16,8 @@ import { RegionCompiler } from "./region.ts";
 const BATCH_SIZE = 16;
 /** A batch that is not full waits until one of its entries has run this share of a threshold. */
 const PATIENCE = 1 / 2;
+/** In nanoseconds for each instruction, roughly. */
+const COMPILE_COST = 5_000;
 /** The cap on compiled code, in guest instructions. */
 const MAX_COMPILED_INSTRUCTIONS = 1_000_000;
 
@@ -63,6 +65,8 @@ export class HotTier {
     }
     const nodes = planRegion(core, blocks, linear);
     if (nodes.length === 0) return blocks.postpone(block, Infinity);
+
+    core.state.spend(nodes.length * COMPILE_COST);
 
     // The other blocks of the region need none of their own, unless they are entered from outside.
     for (const { page, offset } of nodes) {
