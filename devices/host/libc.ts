@@ -22,6 +22,7 @@ const SYMBOLS = {
     result: "i32",
     nonblocking: true,
   },
+  getpagesize: { parameters: [], result: "i32" },
   madvise: { parameters: ["pointer", "usize", "i32"], result: "i32" },
   fallocate: { parameters: ["i32", "i32", "i64", "i64"], result: "i32", nonblocking: true },
 } as const;
