@@ -18,6 +18,13 @@ export const NAME: OptionType = {
   accepts: (value) => typeof value === "string" && /^[^\s\p{C}]+$/u.test(value),
 };
 
+export function wholeNumber(min: number, max = Infinity): OptionType {
+  return {
+    wanted: `a whole number from ${min} ${max === Infinity ? "up" : `to ${max}`}`,
+    accepts: (value) => Number.isSafeInteger(value) && Number(value) >= min && Number(value) <= max,
+  };
+}
+
 export function oneOf(choices: readonly string[]): OptionType {
   return {
     wanted: `one of ${choices.join(", ")}`,

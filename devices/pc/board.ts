@@ -1,4 +1,5 @@
 import type { Module } from "../../runtime/module.ts";
+import { pcVirtio } from "../virtio/pc-board.ts";
 import { crtc } from "./crtc.ts";
 import { debugConsole } from "./debug-console.ts";
 import { firmware } from "./firmware/firmware.ts";
@@ -33,5 +34,6 @@ export function pcBoard(): Module[] {
     reset,
     power,
     ...firmware,
+    pcVirtio,
   ];
 }

@@ -3,11 +3,14 @@
 import type { Machine } from "../../runtime/machine.ts";
 import { defineModule, type Module, type ModuleInstance } from "../../runtime/module.ts";
 import type { InterruptController } from "../../runtime/roles.ts";
+import { saved } from "../../runtime/saved.ts";
 import type { IoApic } from "./ioapic.ts";
 import type { IrqLines } from "./irq-lines.ts";
 import type { LocalApic } from "./lapic.ts";
 import { LINE_COUNT } from "./layout.ts";
 import type { Pic } from "./pic.ts";
+
+const STATE = saved.object({ intr: saved.flag, picOutput: saved.flag });
 
 export const interrupts: Module = defineModule({
   name: "interrupts",
@@ -43,6 +46,7 @@ export const interrupts: Module = defineModule({
       },
     };
     vm.provide("interrupts", controller);
-    return { describe: () => ({ intr, picOutput }) };
+    const save = (): unknown => ({ intr, picOutput });
+    return { describe: save, save, restore: (state) => void ({ intr, picOutput } = STATE(state)) };
   },
 });

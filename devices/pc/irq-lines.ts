@@ -3,6 +3,7 @@
 import type { Machine } from "../../runtime/machine.ts";
 import { defineModule, type Module, type ModuleInstance } from "../../runtime/module.ts";
 import type { InterruptLine } from "../../runtime/roles.ts";
+import { saved } from "../../runtime/saved.ts";
 import { setBits, withBits } from "../bytes.ts";
 import { IRQ, LINE_COUNT } from "./layout.ts";
 
@@ -21,7 +22,9 @@ export class IrqLines {
   /** The lines with an injected interrupt that no controller has passed on yet. */
   injected = 0;
   readonly #drivers = new Array<number>(LINE_COUNT).fill(0);
-  readonly #injections = new Array<number>(LINE_COUNT).fill(0);
+  /** Each device's end of a line, in the order of their making. */
+  readonly #ends: { readonly wire: number; isDriving: boolean }[] = [];
+  #injections = new Array<number>(LINE_COUNT).fill(0);
   readonly #receivers: LineReceiver[] = [];
   readonly #watchers: (() => void)[] = [];
 
@@ -46,11 +49,12 @@ export class IrqLines {
 
   connect(line: number): InterruptLine {
     const wire = wireOf(line);
-    let driving = false;
+    const end = { wire, isDriving: false };
+    this.#ends.push(end);
     return {
       set: (high: boolean): void => {
-        if (high === driving) return;
-        driving = high;
+        if (high === end.isDriving) return;
+        end.isDriving = high;
         this.#drivers[wire] += high ? 1 : -1;
         if (this.#drivers[wire] !== Number(high)) return;
         this.levels = withBits(this.levels, 1 << wire, high);
@@ -78,6 +82,32 @@ export class IrqLines {
     if (--this.#injections[line] === 0) this.injected &= ~(1 << line);
   }
 
+  describe(): unknown {
+    return { high: setBits(this.levels), injected: setBits(this.injected) };
+  }
+
+  save(): unknown {
+    const driving = this.#ends.map(({ isDriving }) => isDriving);
+    return { driving, injections: [...this.#injections] };
+  }
+
+  restore(untrusted: unknown): void {
+    const { driving, injections } = saved.object({
+      driving: saved.list(saved.flag, this.#ends.length, this.#ends.length),
+      injections: saved.list(saved.count, LINE_COUNT),
+    })(untrusted);
+    const nonZero = (counts: number[]): number =>
+      counts.reduce((mask, count, wire) => withBits(mask, 1 << wire, count > 0), 0);
+    this.#drivers.fill(0);
+    this.#ends.forEach((end, index) => {
+      end.isDriving = driving[index];
+      if (end.isDriving) this.#drivers[end.wire]++;
+    });
+    this.#injections = injections;
+    this.levels = nonZero(this.#drivers);
+    this.injected = nonZero(injections);
+  }
+
   #announce(line: number): void {
     if (this.vm.hasListeners("irq")) this.vm.emit("irq", { line });
   }
@@ -97,6 +127,6 @@ export const irqLines: Module = defineModule({
   setup(vm: Machine): ModuleInstance {
     const lines = new IrqLines(vm);
     vm.provide("irq-lines", lines);
-    return { describe: () => ({ high: setBits(lines.levels), injected: setBits(lines.injected) }) };
+    return lines;
   },
 });

@@ -3,6 +3,7 @@
 import { hex } from "../../runtime/format.ts";
 import type { Machine } from "../../runtime/machine.ts";
 import { defineModule, type Module, type ModuleInstance } from "../../runtime/module.ts";
+import { saved } from "../../runtime/saved.ts";
 import { setBits, withBits } from "../bytes.ts";
 import {
   ACTIVE_LOW,
@@ -103,6 +104,29 @@ class State {
   readonly inService = new VectorSet();
   readonly levelTriggered = new VectorSet();
 }
+
+const REGISTERS = saved.object({
+  id: saved.u8,
+  taskPriority: saved.u8,
+  logicalId: saved.u8,
+  model: saved.u8,
+  spurious: saved.u16,
+  newErrors: saved.u8,
+  errorStatus: saved.u8,
+  command: saved.u32,
+  commandDestination: saved.u8,
+  lvt: saved.list(saved.u32, LVT_WRITABLE.length),
+});
+const VECTORS = saved.list(saved.u8, 0, 256);
+const SAVED = saved.object({
+  base: saved.u32,
+  registers: REGISTERS,
+  requests: VECTORS,
+  inService: VECTORS,
+  levelTriggered: VECTORS,
+  timer: saved.unchecked,
+});
+const VECTOR_SETS = ["requests", "inService", "levelTriggered"] as const;
 
 /** The service `lapic`. */
 export class LocalApic {
@@ -260,6 +284,43 @@ export class LocalApic {
     this.lines.changed();
   }
 
+  /** Why it would not take a message, if it would not. */
+  refusalOf(message: number, destination: number): string | undefined {
+    if (!(this.#base & BASE.enabled && this.#state.spurious & SOFTWARE_ENABLED)) {
+      return "the local APIC is disabled";
+    }
+    if (!this.#isAddressed(message, destination)) return `no APIC has the address ${destination}`;
+    const isIllegal = isVectored(message) && (message & VECTOR) < FIRST_LEGAL_VECTOR;
+    return isIllegal ? `vector ${message & VECTOR} is reserved` : undefined;
+  }
+
+  /** What keeps a vector from the CPU for now, if anything does. */
+  delayOf(vector: number): string | undefined {
+    const { inService, taskPriority } = this.#state;
+    const outranks = (other: number): boolean =>
+      (other & PRIORITY_CLASS) >= (vector & PRIORITY_CLASS);
+    if (outranks(inService.highest())) {
+      return `vector ${inService.highest()} is in service; write the local APIC's EOI register`;
+    }
+    return outranks(taskPriority) ? `the task priority is ${hex(taskPriority)}` : undefined;
+  }
+
+  save(): unknown {
+    const state = this.#state;
+    const sets = Object.fromEntries(VECTOR_SETS.map((name) => [name, state[name].list()]));
+    return { base: this.#base, registers: REGISTERS(state), ...sets, timer: this.#timer.save() };
+  }
+
+  restore(untrusted: unknown): void {
+    const { base, registers, timer, ...sets } = SAVED(untrusted);
+    this.#mapAt(base);
+    this.#state = Object.assign(new State(), registers);
+    for (const name of VECTOR_SETS) {
+      for (const vector of sets[name]) this.#state[name].set(vector, true);
+    }
+    this.#timer.restore(timer);
+  }
+
   describe(): unknown {
     const state = this.#state;
     return {
@@ -273,19 +334,21 @@ export class LocalApic {
     };
   }
 
-  #setBase(value: number): void {
-    this.#base = (value | BASE.bootProcessor) >>> 0;
+  #mapAt(base: number): void {
+    this.#base = (base | BASE.bootProcessor) >>> 0;
     this.#window?.[Symbol.dispose]();
-    this.#window = undefined;
-    if (value & BASE.enabled) {
-      const address = (value & BASE.address) >>> 0;
-      this.#window = this.vm.bus.mapMemory(address, WINDOW_SIZE, apicWindow(this));
-    } else {
-      this.#timer.setMode(false, true);
-      this.#timer.setInitialCount(0);
-      this.#timer.setDivideConfiguration(0);
-      this.#state = new State();
-    }
+    this.#window = base & BASE.enabled
+      ? this.vm.bus.mapMemory((base & BASE.address) >>> 0, WINDOW_SIZE, apicWindow(this))
+      : undefined;
+  }
+
+  #setBase(value: number): void {
+    this.#mapAt(value);
+    if (value & BASE.enabled) return;
+    this.#timer.setMode(false, true);
+    this.#timer.setInitialCount(0);
+    this.#timer.setDivideConfiguration(0);
+    this.#state = new State();
   }
 
   #setLvt(index: number, value: number): void {
@@ -368,6 +431,6 @@ export const lapic: Module = defineModule({
       write: (value) => apic.writeBase(value),
     });
     vm.provide("lapic", apic);
-    return { describe: () => apic.describe() };
+    return apic;
   },
 });

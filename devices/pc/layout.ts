@@ -39,6 +39,9 @@ export const PCI_WINDOW = {
 /** The configuration space of bus 0, mapped into memory. */
 export const PCI_CONFIG_WINDOW = { address: 0xe000_0000, size: 0x10_0000 } as const;
 
+/** The register windows of virtio MMIO devices, one after another. */
+export const VIRTIO_MMIO = { address: 0xfeb0_0000, size: 0x1000, count: 32 } as const;
+
 /** The slots that take a device; the host bridge has slot 0. */
 export const PCI_DEVICE_SLOTS: readonly number[] = Array.from({ length: 31 }, (_, n) => n + 1);
 

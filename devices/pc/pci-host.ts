@@ -4,8 +4,13 @@ import { InputError } from "../../runtime/errors.ts";
 import type { AccessSize, BusHandler, Machine } from "../../runtime/machine.ts";
 import { defineModule, type Module, type ModuleInstance } from "../../runtime/module.ts";
 import type { InterruptController } from "../../runtime/roles.ts";
+import { saved } from "../../runtime/saved.ts";
 import { alignUp } from "../../runtime/size.ts";
 import { type Bar, type PciBus, type PciDescription, PciFunction } from "../pci/function.ts";
+import type { Message } from "../pci/msix.ts";
+import { decodeMessage } from "./apic-message.ts";
+import type { IrqLines } from "./irq-lines.ts";
+import type { LocalApic } from "./lapic.ts";
 import { PCI_CONFIG_WINDOW, PCI_DEVICE_SLOTS, PCI_WINDOW, pciLine, PORT } from "./layout.ts";
 
 const ADDRESS = { enabled: 1 << 31, writable: 0x80ff_fffc, register: 0xfc };
@@ -46,7 +51,12 @@ class PciHost implements PciBus {
     }
     const irq = pciLine(number);
     const line = this.vm.service<InterruptController>("interrupts").connect(irq);
-    const slot = { number, interrupt: { irq, line }, place: (bar: Bar) => this.#place(bar) };
+    const slot = {
+      number,
+      interrupt: { irq, line },
+      send: (message: Message) => this.#send(message),
+      place: (bar: Bar) => this.#place(bar),
+    };
     return this.slots[number] = new PciFunction(this.vm.bus, slot, description);
   }
 
@@ -62,6 +72,14 @@ class PciHost implements PciBus {
         this.#find(target)?.write(register, size, value);
       },
     };
+  }
+
+  /** A message for anything but the local APIC goes nowhere. */
+  #send(message: Message): void {
+    const decoded = decodeMessage(message);
+    if (!decoded) return;
+    this.vm.service<LocalApic>("lapic").receive(decoded.entry, decoded.destination);
+    this.vm.service<IrqLines>("irq-lines").changed();
   }
 
   #find(target: number): PciFunction | undefined {
@@ -81,7 +99,7 @@ class PciHost implements PciBus {
 export const pciHost: Module = defineModule({
   name: "pci",
   provides: ["pci"],
-  needs: ["interrupts"],
+  needs: ["interrupts", "lapic", "irq-lines"],
   setup(vm: Machine): ModuleInstance {
     const host = new PciHost(vm);
     let address = 0;
@@ -102,6 +120,15 @@ export const pciHost: Module = defineModule({
     vm.bus.mapPorts(PORT.pciData, 4, throughPorts);
     vm.bus.mapMemory(PCI_CONFIG_WINDOW.address, PCI_CONFIG_WINDOW.size, throughMemory);
     vm.provide("pci", host);
-    return { describe: () => ({ functions: host.slots.map((slot) => slot.describe()) }) };
+    return {
+      describe: () => ({ functions: host.slots.map((slot) => slot.describe()) }),
+      save: () => ({ address, functions: host.slots.map((slot) => slot.save()) }),
+      restore(untrusted: unknown): void {
+        const functions = saved.list(saved.unchecked, host.slots.length);
+        const state = saved.object({ address: saved.u32, functions })(untrusted);
+        address = state.address;
+        host.slots.forEach((slot, number) => slot.restore(state.functions[number]));
+      },
+    };
   },
 });

@@ -4,7 +4,9 @@ import { viewOf } from "../../runtime/bytes.ts";
 import { hex } from "../../runtime/format.ts";
 import type { AccessSize, Bus, BusHandler } from "../../runtime/machine.ts";
 import type { InterruptLine } from "../../runtime/roles.ts";
+import { saved } from "../../runtime/saved.ts";
 import { gather, pack, scatter, u16, u32, withBits } from "../bytes.ts";
+import { type Message, Msix, MSIX_CAPABILITY, MSIX_CONTROL } from "./msix.ts";
 
 /** A range that a base address register places. Its size is a power of two. */
 export interface Bar {
@@ -19,6 +21,8 @@ export interface Capability {
   readonly body: Uint8Array;
   /** Serves everything from offset `from` on, in place of the fixed bytes of `body`. */
   readonly registers?: { readonly from: number; readonly handler: BusHandler };
+  /** Told of a write to its fixed bytes. */
+  onWrite?(): void;
 }
 
 export interface PciDescription {
@@ -32,6 +36,8 @@ export interface PciDescription {
   readonly subsystem?: number;
   readonly bars?: readonly (Bar | undefined)[];
   readonly capabilities?: readonly Capability[];
+  /** Gives it MSI-X, with the table in a BAR that `bars` leaves free. */
+  readonly msix?: { readonly bar: number; readonly vectors: number };
   /** Told when the guest lets the function reach memory again. */
   onBusMaster?(): void;
 }
@@ -46,6 +52,8 @@ export interface PciBus {
 export interface PciSlot {
   readonly number: number;
   readonly interrupt?: { readonly irq: number; readonly line: InterruptLine };
+  /** Carries a message-signalled interrupt, if the board can. */
+  send?(message: Message): void;
   /** Finds room for a BAR. */
   place(bar: Bar): number;
 }
@@ -55,11 +63,13 @@ const COMMAND = 0x04;
 const STATUS = 0x06;
 const REVISION = 0x08;
 const CACHE_LINE_SIZE = 0x0c;
-const FIRST_BAR = 0x10;
+export const FIRST_BAR = 0x10;
 const SUBSYSTEM_VENDOR = 0x2c;
-const CAPABILITY_POINTER = 0x34;
+export const CAPABILITY_POINTER = 0x34;
 const INTERRUPT_LINE = 0x3c;
 const FIRST_CAPABILITY = 0x40;
+/** MSI-X is the first capability, if there is one. */
+const MESSAGE_CONTROL = FIRST_CAPABILITY + 2;
 
 const DECODES = { port: 1 << 0, memory: 1 << 1 };
 const BUS_MASTER = 1 << 2;
@@ -72,12 +82,16 @@ const BAR_IS_PORT = 1;
 const PIN_INTA = 1;
 const SPACE_END = { port: 0x1_0000, memory: 0xffff_ffff };
 
+const STATE = saved.object({ config: saved.bytes(CONFIG_SIZE), msix: saved.unchecked });
+
 export class PciFunction {
+  readonly msix: Msix | undefined;
+  readonly #bars: (Bar | undefined)[];
   readonly #config = new Uint8Array(CONFIG_SIZE);
   readonly #view = viewOf(this.#config);
   /** For each byte, the bits that the guest may change. */
   readonly #writable = new Uint8Array(CONFIG_SIZE);
-  readonly #liveRegisters: { start: number; end: number; handler: BusHandler }[] = [];
+  readonly #capabilities: (Capability & { start: number; end: number })[] = [];
   readonly #mappings: ({ address: number; mapping: Disposable } | undefined)[] = [];
 
   constructor(
@@ -93,8 +107,21 @@ export class PciFunction {
     this.#writable.set(u16(ENABLED | PARITY_AND_SERR | INTX_DISABLE), COMMAND);
     this.#writable.set([0xff, 0xff], CACHE_LINE_SIZE); // and the latency timer
     this.#writable[INTERRUPT_LINE] = 0xff;
-    description.bars?.forEach((bar, index) => bar && this.#addBar(bar, FIRST_BAR + 4 * index));
-    this.#addCapabilities(description.capabilities ?? []);
+    this.#bars = [...description.bars ?? []];
+    const capabilities = [...description.capabilities ?? []];
+    if (description.msix) {
+      const { bar, vectors } = description.msix;
+      const msix = this.msix = new Msix(vectors, {
+        control: () => this.#view.getUint16(MESSAGE_CONTROL, true),
+        maySend: () => this.isBusMaster,
+        send: (message) => slot.send?.(message),
+      });
+      this.#bars[bar] = { space: "memory", size: msix.barSize, handler: msix };
+      this.#writable.set(u16(MSIX_CONTROL.enabled | MSIX_CONTROL.masked), MESSAGE_CONTROL);
+      capabilities.unshift({ id: MSIX_CAPABILITY, body: msix.capabilityBody(bar) });
+    }
+    this.#bars.forEach((bar, index) => bar && this.#addBar(bar, FIRST_BAR + 4 * index));
+    this.#addCapabilities(capabilities);
     this.#mapBars();
   }
 
@@ -113,25 +140,39 @@ export class PciFunction {
   }
 
   read(offset: number, size: AccessSize): number {
-    const live = this.#liveRegisters.find(({ start, end }) => offset >= start && offset < end);
-    if (live) return live.handler.read(offset - live.start, size);
+    const live = this.#liveRegisters(offset);
+    if (live) return live.handler.read(live.offset, size);
     return gather(offset, size, (at) => this.#config[at] ?? 0);
   }
 
   write(offset: number, size: AccessSize, value: number): void {
-    const live = this.#liveRegisters.find(({ start, end }) => offset >= start && offset < end);
-    if (live) return live.handler.write(offset - live.start, size, value);
+    const live = this.#liveRegisters(offset);
+    if (live) return live.handler.write(live.offset, size, value);
+    this.#capabilityAt(offset)?.onWrite?.();
     const wasBusMaster = this.isBusMaster;
-    scatter(offset, size, value, (at, byte) => {
-      this.#config[at] = this.#config[at] & ~this.#writable[at] | byte & this.#writable[at];
-    });
+    scatter(offset, size, value, (at, byte) => this.#store(at, byte, this.#writable[at]));
     this.#mapBars();
     this.#driveInterrupt();
+    this.msix?.sendPending();
     if (this.isBusMaster && !wasBusMaster) this.description.onBusMaster?.();
   }
 
+  save(): unknown {
+    return { config: this.#config.slice(), msix: this.msix?.save() };
+  }
+
+  /** Takes only the bits that can change, so a snapshot cannot make it another device. */
+  restore(untrusted: unknown): void {
+    const { config, msix } = STATE(untrusted);
+    config.forEach((byte, at) => {
+      this.#store(at, byte, at === STATUS ? STATUS_INTERRUPT : this.#writable[at]);
+    });
+    this.msix?.restore(msix);
+    this.#mapBars();
+  }
+
   describe(): unknown {
-    const { name, vendor, device, bars = [] } = this.description;
+    const { name, vendor, device } = this.description;
     return {
       slot: this.slot.number,
       name,
@@ -139,7 +180,8 @@ export class PciFunction {
       device: hex(device, 4),
       command: hex(this.#command, 4),
       irq: this.slot.interrupt?.irq,
-      bars: bars.flatMap((bar, index) =>
+      msix: this.msix?.isEnabled,
+      bars: this.#bars.flatMap((bar, index) =>
         bar ? { index, space: bar.space, address: hex(this.#barAddress(index, bar)) } : []
       ),
     };
@@ -147,6 +189,20 @@ export class PciFunction {
 
   get #command(): number {
     return this.#view.getUint16(COMMAND, true);
+  }
+
+  #store(at: number, byte: number, mask: number): void {
+    this.#config[at] = this.#config[at] & ~mask | byte & mask;
+  }
+
+  #capabilityAt(offset: number): Capability & { start: number } | undefined {
+    return this.#capabilities.find(({ start, end }) => offset >= start && offset < end);
+  }
+
+  #liveRegisters(at: number): { handler: BusHandler; offset: number } | undefined {
+    const { start = 0, registers } = this.#capabilityAt(at) ?? {};
+    if (!registers || at < start + registers.from) return undefined;
+    return { handler: registers.handler, offset: at - start - registers.from };
   }
 
   #barAddress(index: number, bar: Bar): number {
@@ -161,23 +217,20 @@ export class PciFunction {
   #addCapabilities(capabilities: readonly Capability[]): void {
     let link = CAPABILITY_POINTER;
     let offset = FIRST_CAPABILITY;
-    for (const { id, body, registers } of capabilities) {
-      const entry = pack(id, 0, body);
+    for (const capability of capabilities) {
+      const entry = pack(capability.id, 0, capability.body);
       const end = offset + entry.length;
       this.#config[STATUS] |= STATUS_CAPABILITIES;
       this.#config[link] = offset;
       this.#config.set(entry, offset);
-      if (registers) {
-        const { from, handler } = registers;
-        this.#liveRegisters.push({ start: offset + from, end, handler });
-      }
+      this.#capabilities.push({ ...capability, start: offset, end });
       link = offset + 1;
       offset = end + 3 & ~3;
     }
   }
 
   #mapBars(): void {
-    this.description.bars?.forEach((bar, index) => {
+    this.#bars.forEach((bar, index) => {
       if (!bar) return;
       const address = this.#barAddress(index, bar);
       // A BAR that is being sized holds all ones, which is no address.
@@ -197,6 +250,6 @@ export class PciFunction {
 
   #driveInterrupt(): void {
     const asserted = (this.#config[STATUS] & STATUS_INTERRUPT) !== 0;
-    this.slot.interrupt?.line.set(asserted && !this.isInterruptDisabled);
+    this.slot.interrupt?.line.set(asserted && !this.isInterruptDisabled && !this.msix?.isEnabled);
   }
 }

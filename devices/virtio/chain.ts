@@ -1,142 +1,123 @@
-/** A descriptor chain as a device sees it: bytes to read, then room to write. */
+/** A descriptor chain as a device's code sees it: bytes to read, then room to write. */
 
-import { hex } from "../../runtime/format.ts";
-import type { Machine, Memory } from "../../runtime/machine.ts";
-import type { Chain, ChainReader } from "./definition.ts";
-import type { Buffer } from "./ring.ts";
-import { breach, type Problem } from "./rules.ts";
+import type { Run } from "./buffers.ts";
+import type { Chain } from "./definition.ts";
+import type { Effect } from "./effects.ts";
+import type { Request } from "./virtqueue.ts";
 
-function totalLength(buffers: readonly Buffer[]): number {
-  return buffers.reduce((total, { length }) => total + length, 0);
-}
-
-/** Buffers that pass can be read and written without a further check. */
-export function checkBuffers(memory: Memory, buffers: readonly Buffer[]): Problem | undefined {
-  for (const [index, { address, length, writable }] of buffers.entries()) {
-    if (length > 0 && !memory.contains(address, length)) {
-      return breach("buffer-outside-memory", `${length} bytes at ${hex(address)} are not in RAM`);
-    }
-    if (!writable && buffers[index - 1]?.writable) {
-      return breach(
-        "descriptor-order",
-        `the readable buffer at ${hex(address)} follows a writable`,
-      );
-    }
-  }
-  const total = totalLength(buffers);
-  if (total <= memory.size) return undefined;
-  return breach("chain-too-long", `the buffers add up to ${total} bytes, more than all of RAM`);
-}
-
-/** Cuts `bytes`, which lie at `offset` in a run of buffers, into a piece for each buffer. */
-function* pieces(
-  buffers: readonly Buffer[],
-  offset: number,
-  bytes: Uint8Array,
-): Generator<[address: number, piece: Uint8Array]> {
-  let start = -offset;
-  for (const { address, length } of buffers) {
-    const piece = bytes.subarray(Math.max(start, 0), Math.max(start + length, 0));
-    if (piece.length > 0) yield [address + Math.max(-start, 0), piece];
-    start += length;
-  }
-}
-
-export class BufferReader implements ChainReader {
+/** A chain that is only being looked at. Nothing that is done to it reaches the guest. */
+export class IdleChain implements Chain {
   readonly readableLength: number;
-  readonly writableLength: number;
-  readonly #memory: Memory;
-  readonly #readable: readonly Buffer[];
+  readonly #readable: Pick<Run, "read">;
   #position = 0;
-
-  constructor(memory: Memory, readonly queue: number, buffers: readonly Buffer[]) {
-    this.#memory = memory;
-    this.#readable = buffers.filter(({ writable }) => !writable);
-    this.readableLength = totalLength(this.#readable);
-    this.writableLength = totalLength(buffers) - this.readableLength;
-  }
-
-  read(length = Infinity): Uint8Array {
-    const bytes = new Uint8Array(Math.min(length, this.readableLength - this.#position));
-    for (const [address, piece] of pieces(this.#readable, this.#position, bytes)) {
-      piece.set(this.#memory.read(address, piece.length));
-    }
-    this.#position += bytes.length;
-    return bytes;
-  }
-}
-
-export class ActiveChain extends BufferReader implements Chain {
-  /** The handler has returned a promise, so what it does now comes from outside the machine. */
-  deferred = false;
-  refused = false;
-  /** How far the writes have reached. */
-  written = 0;
-  readonly #vm: Machine;
-  readonly #writable: readonly Buffer[];
-  readonly #onRefusal: (problem: Problem) => void;
-  #position = 0;
-  #cancelled = false;
-  readonly #drainWaiters: (() => void)[] = [];
 
   constructor(
-    vm: Machine,
-    queue: number,
-    buffers: readonly Buffer[],
-    onRefusal: (problem: Problem) => void,
+    readonly queue: number,
+    readable: Pick<Run, "length" | "read">,
+    readonly writableLength: number,
   ) {
-    super(vm.memory, queue, buffers);
-    this.#vm = vm;
-    this.#writable = buffers.filter(({ writable }) => writable);
-    this.#onRefusal = onRefusal;
+    this.#readable = readable;
+    this.readableLength = readable.length;
   }
 
   get cancelled(): boolean {
-    return this.#cancelled;
+    return false;
   }
 
-  /** A stopped machine runs nothing that was posted, so whoever waits for that is let go here. */
-  cancel(): void {
-    this.#cancelled = true;
-    for (const resolve of this.#drainWaiters.splice(0)) resolve();
-  }
-
-  override read(length?: number): Uint8Array {
+  read(length = Infinity): Uint8Array {
     if (this.cancelled) throw new DOMException("the request is over", "AbortError");
-    return super.read(length);
+    if (!(length >= 0)) throw new RangeError(`${length} is not a length`);
+    const bytes = this.#readable.read(this.#position, Math.floor(length));
+    this.#position += bytes.length;
+    return bytes;
   }
 
-  write(bytes: Uint8Array, offset: number = this.#position): number {
-    if (!(bytes instanceof Uint8Array)) throw new TypeError("chain.write takes a Uint8Array");
-    if (!Number.isInteger(offset) || offset < 0) throw new RangeError(`${offset} is not an offset`);
-    const fitting = bytes.subarray(0, Math.max(this.writableLength - offset, 0));
-    if (fitting.length === 0) return 0;
-    const kept = this.deferred ? new Uint8Array(fitting) : fitting;
-    this.#position = offset + kept.length;
-    this.written = Math.max(this.written, this.#position);
-    this.act(() => {
-      for (const [address, piece] of pieces(this.#writable, offset, kept)) {
-        this.#vm.memory.write(address, piece);
-      }
-    });
-    return kept.length;
+  write(_bytes: Uint8Array, _offset?: number): number {
+    return 0;
+  }
+
+  handOver(_bytes: Uint8Array, _offset?: number): number {
+    return 0;
   }
 
   drained(): Promise<void> {
-    if (this.#cancelled) return Promise.resolve();
-    this.#vm.post(() => this.#drainWaiters.shift()?.());
-    return new Promise((resolve) => this.#drainWaiters.push(resolve));
+    return Promise.resolve();
   }
 
-  refuse(rule: string, message: string): void {
-    this.refused = true;
-    this.act(() => this.#onRefusal({ rule, message }));
+  use(): void {}
+
+  refuse(_rule: string, _what: string): void {}
+}
+
+/** Where a chain's deeds go. */
+export interface ChainOutlet {
+  send(effect: Effect): void;
+  /** Resolves once all that was sent has been applied. */
+  drained(): Promise<void>;
+  /** The device is done with the chain, and its writes reached this far. */
+  finish(length: number): void;
+}
+
+/** A chain that a device has taken. */
+export class ActiveChain extends IdleChain {
+  readonly #ticket: number;
+  readonly #outlet: ChainOutlet;
+  #position = 0;
+  #reach = 0;
+  #isDone = false;
+
+  constructor(queue: number, request: Request, outlet: ChainOutlet) {
+    super(queue, request.readable, request.writable.length);
+    this.#ticket = request.ticket;
+    this.#outlet = outlet;
   }
 
-  /** Changes the machine, between two instructions, unless a reset comes first. */
-  act(change: () => void): void {
-    const unlessCancelled = (): void => this.cancelled ? undefined : change();
-    if (this.deferred) this.#vm.post(unlessCancelled);
-    else unlessCancelled();
+  override get cancelled(): boolean {
+    return this.#isDone;
+  }
+
+  cancel(): void {
+    this.#isDone = true;
+  }
+
+  override write(bytes: Uint8Array, offset: number = this.#position): number {
+    return this.handOver(new Uint8Array(this.#fitting(bytes, offset)), offset);
+  }
+
+  override handOver(whole: Uint8Array, offset: number = this.#position): number {
+    const bytes = this.#fitting(whole, offset);
+    if (bytes.length === 0) return 0;
+    this.#position = offset + bytes.length;
+    this.#reach = Math.max(this.#reach, this.#position);
+    this.#send({ kind: "write", queue: this.queue, ticket: this.#ticket, offset, bytes });
+    return bytes.length;
+  }
+
+  override drained(): Promise<void> {
+    return this.cancelled ? Promise.resolve() : this.#outlet.drained();
+  }
+
+  override use(): void {
+    if (this.cancelled) return;
+    this.#isDone = true;
+    this.#outlet.finish(this.#reach);
+  }
+
+  override refuse(rule: string, what: string): void {
+    const { queue } = this;
+    const problem = { rule: String(rule), message: String(what), queue };
+    this.#send({ kind: "refuse", queue, ticket: this.#ticket, problem });
+    this.#isDone = true;
+  }
+
+  #fitting(bytes: Uint8Array, offset: number): Uint8Array {
+    if (!(bytes instanceof Uint8Array)) throw new TypeError("chain.write takes a Uint8Array");
+    if (!Number.isInteger(offset) || offset < 0) throw new RangeError(`${offset} is not an offset`);
+    const room = Math.max(this.writableLength - offset, 0);
+    return bytes.length <= room ? bytes : bytes.subarray(0, room);
+  }
+
+  #send(effect: Effect): void {
+    if (!this.cancelled) this.#outlet.send(effect);
   }
 }

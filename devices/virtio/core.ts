@@ -1,181 +1,397 @@
-/** What every virtio device has, on any transport: status, features, queues and interrupt causes. */
+/**
+ * What every virtio device has, on any transport. This is the guest's side of it: all that happens
+ * here follows from what the driver does and from the `Outbox`, so it repeats in a replay.
+ */
 
-import type { AccessSize, Finding, Machine } from "../../runtime/machine.ts";
-import { gather } from "../bytes.ts";
-import type { TransportKind, VirtioBehavior, VirtioIdentity } from "./definition.ts";
-import { CAUSE, FEATURE, featureMask, STATUS } from "./protocol.ts";
-import { breach, type Problem } from "./rules.ts";
-import type { RingFeatures } from "./split-ring.ts";
-import { type QueueOwner, Virtqueue } from "./virtqueue.ts";
+import type { AccessSize, Machine } from "../../runtime/machine.ts";
+import { saved } from "../../runtime/saved.ts";
+import { gather, u32 } from "../bytes.ts";
+import { Checker } from "./checker.ts";
+import { ConfigSpace, SAVED_CONFIG } from "./config-space.ts";
+import type { Problem, Rule, VirtioBehavior, VirtioOptions } from "./definition.ts";
+import type { Effect } from "./effects.ts";
+import type { Identity } from "./identity.ts";
+import { summarizeUsed } from "./inspect.ts";
+import { commonFeatures, Negotiation, SAVED_NEGOTIATION } from "./negotiation.ts";
+import { Outbox } from "./outbox.ts";
+import { CAUSE, STATUS, statusNames } from "./protocol.ts";
+import type { UsedChain } from "./queue-state.ts";
+import type { DriverMemory } from "./ring.ts";
+import { OTHER_SECTIONS, type RuleId } from "./rules.ts";
+import { Server } from "./server.ts";
+import type { DeviceCore, Transport } from "./transport.ts";
+import { Virtqueue } from "./virtqueue.ts";
 
-/** What the core needs from the bus that carries it. */
-export interface Transport {
-  readonly kind: TransportKind;
-  readonly irq: number;
-  /** Whether it has an interface for drivers older than virtio 1. */
-  readonly hasLegacy: boolean;
-  mayReachMemory(): boolean;
-  setInterrupt(high: boolean): void;
-  /** What, on the bus, holds the device up. */
-  diagnose(): Problem[];
-}
+const { flag, object, optional, text } = saved;
 
-/** Features are read and written 32 bits at a time. Words past this many hold none. */
-const FEATURE_WORDS = 4;
+const SAVED_STATE = object({
+  causes: saved.int(0, CAUSE.queue | CAUSE.config),
+  /** The device has been told that it may use its queues. */
+  isReady: flag,
+  /** `stuck` is a reset that an injected fault keeps from finishing. */
+  lastReset: saved.oneOf("never", "stuck", "done"),
+  /** Why the device needs a reset, if it does. */
+  breakage: optional(object({ rule: text, message: text, queue: optional(saved.u16) })),
+});
 
-export class VirtioCore implements QueueOwner {
+type State = ReturnType<typeof SAVED_STATE>;
+
+export class VirtioCore implements DeviceCore {
+  readonly id: number;
+  readonly options: VirtioOptions;
+  readonly hasLegacyForm: boolean;
+  readonly queueSize: number;
+  readonly configLength: number;
   readonly queues: readonly Virtqueue[];
   readonly transport: Transport;
-  readonly id: number;
-  status = 0;
-  /** The causes of the interrupt that the driver has yet to read. */
-  causes = 0;
-  /** Why the device needs a reset, if it does. */
-  breakage: Finding | undefined;
-  #driverFeatures = 0n;
-  /** A legacy driver has no FEATURES_OK, and may use a queue before DRIVER_OK (section 3.1.2). */
-  #isLegacy = false;
-  readonly #featureBits: Readonly<Record<string, number>>;
-  readonly #offered: bigint;
-  readonly #reported = new Set<string>();
+  readonly negotiation: Negotiation;
+  readonly checker: Checker;
+  readonly outbox: Outbox;
+  readonly server: Server;
+  state: State = { causes: 0, isReady: false, lastReset: "never", breakage: undefined };
+  readonly #config: ConfigSpace;
+  /** The chains that are in a used ring, and that the driver has yet to be shown. */
+  readonly #unpublished = new Map<Virtqueue, { chains: UsedChain[]; silently: boolean }>();
 
   constructor(
     private readonly vm: Machine,
+    readonly memory: DriverMemory,
     readonly name: string,
-    identity: VirtioIdentity,
+    identity: Identity,
     readonly behavior: VirtioBehavior,
-    attach: (core: VirtioCore) => Transport,
+    attach: (core: DeviceCore) => Transport,
   ) {
     this.id = identity.id;
-    this.queues = identity.queues.map((queue, index) => new Virtqueue(vm, this, index, queue));
+    this.options = identity.options;
+    this.hasLegacyForm = identity.hasLegacyForm;
+    this.queueSize = identity.queueSize;
+    this.configLength = behavior.config?.().length ?? 0;
+    this.queues = identity.queues.map((queue, index) => new Virtqueue(this, index, queue));
+    this.checker = new Checker(vm, name, identity.rules, (rule) => this.#sectionOf(rule as RuleId));
+    this.outbox = new Outbox(vm, name, this);
+    this.server = new Server(vm, this, this.outbox, this.queues);
     this.transport = attach(this);
-    this.#featureBits = { ...behavior.features, ...FEATURE };
-    const withheld = this.transport.hasLegacy ? 0n : featureMask(FEATURE.ANY_LAYOUT);
-    this.#offered = featureMask(...Object.values(this.#featureBits)) & ~withheld;
+    const common = commonFeatures(this.transport, this.options.packed);
+    const features = { ...behavior.features, ...common };
+    this.negotiation = new Negotiation(this, features, behavior.featureNeeds);
+    const breach = this.breach.bind(this);
+    this.#config = new ConfigSpace(
+      this.configLength,
+      behavior.configFields,
+      this.negotiation,
+      breach,
+    );
   }
 
-  /** Read when used, since a legacy driver may set a queue up before it picks its features. */
-  readonly ringFeatures: RingFeatures = {
-    indirect: () => this.hasFeature("INDIRECT_DESC"),
-    eventIndex: () => this.hasFeature("EVENT_IDX"),
-  };
-
-  get isServing(): boolean {
-    const started = this.#isLegacy || (this.status & STATUS.DRIVER_OK) !== 0;
-    return started && !this.breakage && this.transport.mayReachMemory();
+  get status(): number {
+    return this.negotiation.state.status;
   }
 
-  get statusNames(): string[] {
-    return Object.entries(STATUS).filter(([, bit]) => this.status & bit).map(([name]) => name);
+  get causes(): number {
+    return this.state.causes;
   }
 
-  get featureNames(): string[] {
-    return Object.keys(this.#featureBits).filter((name) => this.hasFeature(name));
+  get #isServing(): boolean {
+    const { isReady, breakage, lastReset } = this.state;
+    return isReady && !breakage && lastReset !== "stuck" && this.transport.mayReachMemory();
   }
 
-  hasFeature(name: string): boolean {
-    const bit = this.#featureBits[name];
-    return bit !== undefined && (this.#driverFeatures & this.#offered & featureMask(bit)) !== 0n;
-  }
-
-  offeredFeatures(word: number): number {
-    return wordOf(this.#offered, word);
-  }
-
-  driverFeatures(word: number): number {
-    return wordOf(this.#driverFeatures, word);
-  }
-
-  setDriverFeatures(word: number, bits: number): void {
-    if (word >= FEATURE_WORDS || this.status & STATUS.FEATURES_OK) return;
-    this.#driverFeatures ^= BigInt((this.driverFeatures(word) ^ bits) >>> 0) << BigInt(32 * word);
-  }
-
-  /** The driver has shown itself to be a legacy one. That holds until the next reset. */
   useLegacyRules(): void {
-    this.#isLegacy = true;
+    // A look at the legacy registers does not undo what was agreed through the modern ones.
+    if (!this.hasFeature("VERSION_1")) this.negotiation.state.legacy = true;
+  }
+
+  readStatus(): number {
+    if (this.state.lastReset === "stuck") this.#reset();
+    return this.negotiation.readStatus();
   }
 
   setStatus(status: number): void {
-    if (status === 0) return this.reset();
-    const problem = status & ~this.status & STATUS.FEATURES_OK ? this.#checkFeatures() : undefined;
-    const refused = STATUS.NEEDS_RESET | (problem ? STATUS.FEATURES_OK : 0);
-    this.status = status & ~refused | this.status & STATUS.NEEDS_RESET;
-    if (problem) this.#report(problem);
-    this.serve();
+    const { negotiation, state } = this;
+    if (status === 0) return this.#reset();
+    if (state.lastReset === "stuck") {
+      return this.breach("reset-unfinished", `${status} was written to the status during a reset`);
+    }
+    if (state.lastReset === "never" && this.status === 0) {
+      this.breach("reset-skipped", "the status was set on a device that was never reset");
+    }
+    const before = this.status;
+    if (!negotiation.writeStatus(status)) {
+      const message =
+        "the device refuses the driver's features, and DRIVER_OK was set all the same";
+      this.breach("features-refused", message);
+    }
+    if (this.status !== before) this.#announceStatus();
+    if (negotiation.has(STATUS.DRIVER_OK)) this.#start();
   }
 
-  reset(): void {
-    for (const queue of this.queues) queue.reset();
-    this.status = 0;
-    this.breakage = undefined;
-    this.#driverFeatures = 0n;
-    this.#isLegacy = false;
-    this.takeCauses();
+  hasFeature(name: string): boolean {
+    return this.negotiation.hasFeature(name);
   }
 
-  get configLength(): number {
-    return this.behavior.config?.().length ?? 0;
+  maskedFeatures(): readonly string[] {
+    return this.vm.ask(this.name, () => this.server.maskedFeatures);
+  }
+
+  offeredFeatures(word: number): number {
+    return this.negotiation.readOffered(word);
+  }
+
+  driverFeatures(word: number): number {
+    return this.negotiation.readWritten(word);
+  }
+
+  setDriverFeatures(word: number, bits: number): void {
+    this.negotiation.writeFeatures(word, bits);
+  }
+
+  readGeneration(): number {
+    return this.#config.readGeneration();
   }
 
   readConfig(offset: number, size: AccessSize): number {
-    const config = this.behavior.config?.();
-    return gather(offset, size, (at) => config?.[at] ?? 0);
+    // A transport may read it while it is being attached, before there is a driver to check.
+    this.#config?.checkRead(offset, size);
+    return this.vm.ask(this.name, () => {
+      const config = this.outbox.guarded(() => this.behavior.config?.());
+      return gather(offset, size, (at) => config?.[at] ?? 0);
+    });
+  }
+
+  writeConfig(offset: number, size: AccessSize, value: number): void {
+    const { behavior } = this;
+    if (!this.#config.checkWrite(offset, size, behavior.writeConfig !== undefined)) return;
+    this.#tell(() => behavior.writeConfig!(offset, u32(value).subarray(0, size)));
+  }
+
+  checkDiscovery(): void {
+    const { negotiation } = this;
+    if (negotiation.has(STATUS.DRIVER)) return;
+    this.breach("queue-setup-early", `a queue's registers were read while ${negotiation.progress}`);
+  }
+
+  resetQueue(index: number): void {
+    const queue = this.queues[index];
+    const wasEnabled = queue.isEnabled;
+    queue.reset();
+    queue.state.wasReset = true;
+    this.#unpublished.delete(queue);
+    this.transport.reset?.(index);
+    if (!wasEnabled) return;
+    this.#tell(() => {
+      this.server.cancel(index);
+      this.behavior.resetQueue?.(index);
+    });
   }
 
   notify(index: number): void {
+    const { vm, negotiation } = this;
     const queue = this.queues[index];
-    if (queue) return queue.notify();
-    this.#report(breach("no-such-queue", `queue ${index} was notified, and does not exist`));
+    if (!queue) return this.breach("no-such-queue", `queue ${index} was notified`);
+    if (!queue.isEnabled) {
+      return this.breach("notify-disabled-queue", "the queue was notified while disabled", index);
+    }
+    const stateBefore = vm.state;
+    queue.state.counts.notifications++;
+    vm.emit("notify", { device: this.name, queue: index });
+    if (negotiation.followsLegacyRules) this.#start();
+    else if (!negotiation.has(STATUS.DRIVER_OK)) {
+      const message = `the queue was notified while ${negotiation.progress}`;
+      const level = queue.definition.notifiedEarly ? "warning" : undefined;
+      this.report({ rule: "notify-before-driver-ok", message, queue: index }, level);
+    }
+    queue.state.isDue = true;
+    // A listener that pauses the guest wants to see the chains as the driver left them.
+    this.#serveQueue(queue, vm.state !== stateBefore);
   }
 
-  /** Takes up the notifications that came while the device could not act on them. */
   serve(): void {
-    for (const queue of this.queues) queue.serve();
+    this.attend(undefined);
+    for (const queue of this.queues) this.#serveQueue(queue);
   }
 
-  interrupt(cause: number): void {
-    this.causes |= cause;
-    this.transport.setInterrupt(true);
+  attend(index: number | undefined): void {
+    const queue = index === undefined ? undefined : this.queues[index];
+    if (queue) {
+      queue.state.isDue = true;
+      this.#serveQueue(queue);
+    } else if (this.transport.mayReachMemory()) this.#tell(() => {});
   }
 
-  takeCauses(): number {
-    const causes = this.causes;
-    this.causes = 0;
-    this.transport.setInterrupt(false);
+  addCause(queue: number | undefined): void {
+    this.state.causes |= queue === undefined ? CAUSE.config : CAUSE.queue;
+    this.transport.setLine?.(true);
+  }
+
+  takeCauses(mask = CAUSE.queue | CAUSE.config): number {
+    const { causes } = this.state;
+    this.state.causes &= ~mask;
+    this.transport.setLine?.(this.state.causes !== 0);
     return causes;
   }
 
-  breakDown(problem: Problem): void {
-    if (this.breakage) return;
-    const finding = this.breakage = this.finding("error", problem);
-    this.status |= STATUS.NEEDS_RESET;
-    if (this.status & STATUS.DRIVER_OK) this.interrupt(CAUSE.config);
-    this.vm.report(finding);
+  breach(rule: string, what: string, queue?: number): void {
+    this.report({ rule, message: what, queue });
   }
 
-  finding(severity: Finding["severity"], { rule, queue, message }: Problem): Finding {
-    return { severity, rule, device: this.name, queue, message, eip: this.vm.regs.eip };
+  /** Returns whether the problem is fatal. */
+  report(problem: Problem, level = this.checker.levelOf(problem.rule)): boolean {
+    if (level === "fatal") this.#breakDown(problem, level);
+    else if (!this.transport.unchecked) this.checker.record(problem, level);
+    return level === "fatal";
   }
 
-  /** For a mistake that the device can live with. Once is enough to say it. */
-  #report(problem: Problem): void {
-    if (this.#reported.has(problem.rule)) return;
-    this.#reported.add(problem.rule);
-    this.vm.report(this.finding("error", problem));
-  }
-
-  #checkFeatures(): Problem | undefined {
-    const extra = this.#driverFeatures & ~this.#offered;
-    if (extra) {
-      const bit = extra.toString(2).length - 1;
-      return breach("feature-not-offered", `the driver accepted bit ${bit}, which is not offered`);
+  apply(effect: Effect): void {
+    switch (effect.kind) {
+      case "interrupt":
+        return this.#interrupt(effect.queue);
+      case "report":
+        return void this.report(effect.problem);
+      case "give-up":
+        return this.#breakDown(effect.problem, effect.isError ? "error" : undefined);
+      case "announce":
+        return this.outbox.guarded(() => this.behavior.announced?.(effect.event));
+      case "config-changed":
+        this.#config.state.generation++;
+        return this.state.isReady ? this.#interrupt(undefined) : undefined;
     }
-    if (this.transport.hasLegacy || this.hasFeature("VERSION_1")) return undefined;
-    return breach("version-1-missing", "the driver must accept VERSION_1, feature bit 32");
+    const queue = this.queues[effect.queue];
+    const request = queue?.requests.get(effect.ticket);
+    if (!request) return;
+    if (effect.kind === "take") request.taken = true;
+    else if (effect.kind === "write") request.writable.write(effect.offset, effect.bytes);
+    else if (effect.kind === "refuse") this.#breakDown(effect.problem, "error");
+    else {
+      const batch = this.#unpublished.get(queue) ?? { chains: [], silently: false };
+      this.#unpublished.set(queue, batch);
+      batch.silently ||= effect.silently;
+      batch.chains.push(queue.use(request, effect.length));
+      this.server.forget(effect.queue, effect.ticket);
+    }
   }
-}
 
-function wordOf(features: bigint, word: number): number {
-  return word < FEATURE_WORDS ? Number(BigInt.asUintN(32, features >> BigInt(32 * word))) : 0;
+  save(): unknown {
+    return {
+      core: SAVED_STATE(this.state),
+      negotiation: SAVED_NEGOTIATION(this.negotiation.state),
+      config: SAVED_CONFIG(this.#config.state),
+      queues: this.queues.map((queue) => queue.save()),
+      transport: this.transport.save(),
+    };
+  }
+
+  restore(untrusted: unknown): void {
+    const state = object({
+      core: SAVED_STATE,
+      negotiation: SAVED_NEGOTIATION,
+      config: SAVED_CONFIG,
+      queues: saved.list(saved.unchecked, this.queues.length, this.queues.length),
+      transport: saved.unchecked,
+    })(untrusted);
+    this.state = state.core;
+    this.negotiation.state = state.negotiation;
+    this.#config.state = state.config;
+    this.queues.forEach((queue, index) => queue.restore(state.queues[index]));
+    this.transport.restore(state.transport);
+  }
+
+  /** Calls one of the device's hooks, and shows the driver what came of it. */
+  #tell(hook: () => void): void {
+    this.outbox.turn(hook);
+    this.#publish();
+  }
+
+  #start(): void {
+    if (this.state.isReady || this.state.breakage) return;
+    this.state.isReady = true;
+    for (const { state, definition } of this.queues) state.isDue ||= definition.onDemand ?? false;
+    this.#tell(() => this.behavior.ready?.());
+    for (const queue of this.queues) this.#serveQueue(queue);
+  }
+
+  #reset(): void {
+    const before = this.status;
+    if (this.vm.ask(this.name, () => this.server.isResetStuck)) {
+      this.state.lastReset = "stuck";
+      this.negotiation.state.status ||= STATUS.NEEDS_RESET;
+      return;
+    }
+    for (const queue of this.queues) queue.reset();
+    this.#unpublished.clear();
+    this.negotiation.reset();
+    this.state = { causes: 0, isReady: false, lastReset: "done", breakage: undefined };
+    this.transport.setLine?.(false);
+    this.transport.reset?.();
+    this.#tell(() => {
+      this.server.cancel();
+      // What the device did for the driver that has gone must not reach the next one.
+      this.outbox.discard(({ kind }) => kind === "report" || kind === "interrupt");
+      this.behavior.reset?.();
+    });
+    if (before !== 0) this.#announceStatus();
+  }
+
+  #serveQueue(queue: Virtqueue, later = false): void {
+    const { ring, state } = queue;
+    if (!ring || !state.isDue || !this.#isServing) return;
+    state.isDue = false;
+    const problem = queue.fetch(ring);
+    const mayGoOn = (): boolean => this.#isServing && queue.ring === ring;
+    // The sound chains before a broken one are still served.
+    if (mayGoOn()) this.server.serve(queue, later, mayGoOn);
+    queue.age();
+    this.#publish();
+    if (problem && queue.ring === ring) this.report({ ...problem, queue: queue.index });
+  }
+
+  #publish(): void {
+    const { vm, name: device } = this;
+    for (const [queue, { chains, silently }] of this.#unpublished) {
+      const { index, state } = queue;
+      this.#unpublished.delete(queue);
+      const outcome = !queue.ring!.publish() ? "suppressed" : silently ? "lost" : "sent";
+      state.lastInterrupt = outcome;
+      if (outcome === "sent") {
+        state.counts.interrupts++;
+        this.transport.interrupt(index);
+      }
+      for (const used of vm.hasListeners("used") ? chains : []) {
+        const { offer: { head }, length } = used;
+        const summary = summarizeUsed(this, index, used);
+        vm.emit("used", { device, queue: index, head, length, summary });
+      }
+      if (vm.hasListeners("interrupt")) vm.emit("interrupt", { device, queue: index, outcome });
+    }
+  }
+
+  #interrupt(queue: number | undefined): void {
+    this.transport.interrupt(queue);
+    this.vm.emit("interrupt", { device: this.name, queue, outcome: "sent" });
+  }
+
+  /** Stops the device until it is reset. With a `level`, that is also a finding. */
+  #breakDown(problem: Problem, level: Rule["level"] | undefined): void {
+    const isNews = !this.state.breakage;
+    if (isNews) {
+      const { rule, queue } = problem;
+      this.state.breakage = { rule, queue, message: this.checker.explain(problem) };
+      this.negotiation.state.status |= STATUS.NEEDS_RESET;
+      if (this.negotiation.has(STATUS.DRIVER_OK)) this.#interrupt(undefined);
+    }
+    if (level) this.checker.record(problem, level);
+    if (isNews) this.#announceStatus();
+  }
+
+  #announceStatus(): void {
+    this.vm.emit("status", { device: this.name, status: statusNames(this.status) });
+  }
+
+  #sectionOf(rule: RuleId): string | undefined {
+    const { mmio, legacy, packed } = OTHER_SECTIONS;
+    return [
+      this.transport.kind.startsWith("mmio") && mmio,
+      this.negotiation.followsLegacyRules && legacy,
+      this.hasFeature("RING_PACKED") && packed,
+    ].map((sections) => sections ? sections[rule] : undefined).find(Boolean);
+  }
 }

@@ -6,7 +6,7 @@
  */
 
 import type { Machine } from "../../runtime/machine.ts";
-import type { ModuleInstance } from "../../runtime/module.ts";
+import type { ModuleInstance, Recipe } from "../../runtime/module.ts";
 
 /** How a virtio device is attached. `pci` is transitional: it serves both kinds of driver. */
 export type TransportKind =
@@ -199,6 +199,8 @@ export interface VirtioIdentity extends VirtioOptions {
   legacy?: boolean;
   /** The device's own rules, by id. */
   rules?: Readonly<Record<string, Rule>>;
+  /** How a snapshot makes a built-in device again. */
+  recipe?: Recipe;
 }
 
 /** A virtio device. One with state of its own makes its behaviour in `setup`, once a machine. */

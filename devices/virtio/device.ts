@@ -1,39 +1,18 @@
 /** Makes a module out of a virtio device's definition. */
 
 import { InputError } from "../../runtime/errors.ts";
-import type { Device, Machine, Queue } from "../../runtime/machine.ts";
+import type { Machine, SavePurpose } from "../../runtime/machine.ts";
 import { defineModule, type Module, type ModuleInstance } from "../../runtime/module.ts";
-import { checkOptions, NAME, oneOf, type OptionType } from "../options.ts";
-import type { PciBus } from "../pci/function.ts";
-import { type Transport, VirtioCore } from "./core.ts";
-import type { TransportKind, VirtioDefinition, VirtioOptions } from "./definition.ts";
-import { diagnose } from "./diagnose.ts";
-import { attachToPci } from "./pci.ts";
+import { saved } from "../../runtime/saved.ts";
+import { VirtioCore } from "./core.ts";
+import type { VirtioContext, VirtioDefinition } from "./definition.ts";
+import { checkBehavior, identify, type Identity } from "./identity.ts";
+import type { DeviceCore, Transport, VirtioBoard } from "./transport.ts";
+import { plainData, scriptView } from "./view.ts";
 
-const TRANSPORTS: readonly TransportKind[] = ["pci", "pci-modern", "pci-legacy"];
-/** PCI has device IDs for this many kinds of virtio device. */
-const LAST_ID = 63;
-const MAX_QUEUES = 1024;
+export { VIRTIO_OPTIONS } from "./identity.ts";
 
-export const VIRTIO_OPTIONS: Record<keyof VirtioOptions, OptionType> = {
-  name: NAME,
-  transport: oneOf(TRANSPORTS),
-};
-
-const IDENTITY = {
-  ...VIRTIO_OPTIONS,
-  type: NAME,
-  id: {
-    wanted: `a virtio device ID from 1 to ${LAST_ID}`,
-    accepts: (id: unknown) => Number.isInteger(id) && Number(id) >= 1 && Number(id) <= LAST_ID,
-  },
-  queues: {
-    wanted: `a list of 1 to ${MAX_QUEUES} names`,
-    accepts: (names: unknown) =>
-      Array.isArray(names) && names.length > 0 && names.length <= MAX_QUEUES &&
-      names.every((name) => typeof name === "string"),
-  },
-};
+const SAVED_DEVICE = saved.object({ id: saved.u8, virtio: saved.unchecked, own: saved.unchecked });
 
 /**
  * A whole virtio device, on any transport, from what it does with a request.
@@ -48,44 +27,35 @@ const IDENTITY = {
  * ```
  */
 export function virtioDevice(definition: VirtioDefinition): Module {
-  const { name, transport, id, queues, type = name ?? "virtio" } = definition;
-  const identity = { name, transport, id, queues, type };
-  checkOptions("virtioDevice", identity, IDENTITY, ["id", "queues"]);
-  if (!("setup" in definition) && typeof definition.request !== "function") {
-    throw new InputError(`the virtio device ${type} needs a request(chain) or a setup(vm)`);
-  }
+  const identity = identify(definition ?? {});
+  if (!("setup" in definition)) checkBehavior(identity, definition);
   return defineModule({
-    name: type,
+    name: identity.type,
     repeatable: true,
-    needs: ["pci"],
-    setup: (vm) => install(vm, definition, type),
+    needs: ["virtio"],
+    recipe: definition.recipe,
+    setup: (vm) => install(vm, definition, identity),
   });
 }
 
 async function install(
   vm: Machine,
   definition: VirtioDefinition,
-  type: string,
+  identity: Identity,
 ): Promise<ModuleInstance> {
-  const name = definition.name ?? freeName(vm, type);
+  const name = definition.name ?? freeName(vm, identity.type);
   let core: VirtioCore | undefined;
-  const context = { name, hasFeature: (feature: string) => core?.hasFeature(feature) ?? false };
+  const context = contextOf(name, identity, () => core);
   const behavior = "setup" in definition ? await definition.setup(vm, context) : definition;
-  const cancelRequests = (): void => core?.queues.forEach((queue) => queue.cancelRequests());
-  const dispose = (): void | Promise<void> => {
-    cancelRequests();
-    return behavior.dispose?.();
-  };
-  vm.on("exit", cancelRequests);
   try {
-    const attach = (core: VirtioCore): Transport =>
-      attachToPci(vm.service<PciBus>("pci"), core, definition.transport ?? "pci");
-    core = new VirtioCore(vm, name, definition, behavior, attach);
-    const device = scriptView(core, type);
+    checkBehavior(identity, behavior);
+    core = new VirtioCore(vm, vm.memory, name, identity, behavior, (core) => attach(vm, core));
+    const device = scriptView(core, identity.type);
     vm.addDevice(device);
-    return { describe: () => ({ ...plainData(device), state: behavior.describe?.() }), dispose };
+    const describe = (): unknown => ({ ...plainData(device), state: behavior.describe?.() });
+    return Object.assign(lifeOf(vm, core), { describe });
   } catch (error) {
-    await dispose();
+    await behavior?.dispose?.();
     throw error;
   }
 }
@@ -97,36 +67,95 @@ function freeName(vm: Machine, type: string): string {
   return `${type}${number}`;
 }
 
-function plainData({ name, type, status, features, transport, queues }: Device): object {
-  return { name, type, status, features, transport, queues: queues.map(({ name }) => name) };
+function attach(vm: Machine, core: DeviceCore): Transport {
+  const board = vm.service<VirtioBoard>("virtio");
+  const { transport: kind = board.transports[0], packed } = core.options;
+  const refuse = (why: string): never => {
+    throw new InputError(`${core.name}: ${why}`);
+  };
+  if (!board.transports.includes(kind)) {
+    refuse(`this board has no transport ${kind}; it has ${board.transports.join(", ")}`);
+  }
+  const transport = board.attach(core, kind);
+  if (transport.serves !== "legacy") return transport;
+  if (!core.hasLegacyForm) {
+    refuse(
+      `device ID ${core.id} has no legacy form, so it cannot use the legacy transport ${kind}`,
+    );
+  }
+  return packed ? refuse(`the legacy transport ${kind} has no packed rings`) : transport;
 }
 
-/** What a script gets: it can look at the device, and cannot disturb it. */
-function scriptView(core: VirtioCore, type: string): Device {
-  const queues = core.queues.map((queue): Queue => ({
-    name: queue.name,
-    inspect: () => queue.inspect(),
-  }));
-  const device: Device = {
-    name: core.name,
-    type,
-    get status(): string[] {
-      return core.statusNames;
-    },
-    get features(): string[] {
-      return core.featureNames;
-    },
-    transport: { kind: core.transport.kind, irq: core.transport.irq },
-    queues,
-    queue(index: number): Queue {
-      if (Number.isInteger(index) && index in queues) return queues[index];
-      const known = queues.map(({ name }, index) => `${index} (${name})`).join(", ");
-      throw new RangeError(`${core.name} has no queue ${index}; it has ${known}`);
-    },
-    diagnose: () => diagnose(core),
+/** During the device's `setup` there is no core yet, and no driver to tell anything. */
+function contextOf(
+  name: string,
+  { queues, queueSize }: Identity,
+  core: () => VirtioCore | undefined,
+): VirtioContext {
+  const checked = (queue: number): number => {
+    if (Number.isInteger(queue) && queue in queues) return queue;
+    throw new RangeError(`${name} has no queue ${queue}`);
   };
-  return Object.defineProperty(device, Symbol.for("Deno.customInspect"), {
-    value: (inspect: typeof Deno.inspect, options: Deno.InspectOptions): string =>
-      `Device ${inspect(plainData(device), options)}`,
-  });
+  return {
+    name,
+    queueSize,
+    get isReady(): boolean {
+      return core()?.state.isReady ?? false;
+    },
+    get isLegacy(): boolean {
+      return !core()?.hasFeature("VERSION_1");
+    },
+    hasFeature: (feature) => core()?.hasFeature(feature) ?? false,
+    waiting: (queue) => core()?.server.countWaiting(checked(queue)) ?? 0,
+    wake: (queue) => core()?.outbox.ring(checked(queue)),
+    configChanged: () => core()?.outbox.send({ kind: "config-changed" }),
+    announce: (event) => core()?.outbox.send({ kind: "announce", event }),
+    report: (rule, message, queue) =>
+      core()?.outbox.send({ kind: "report", problem: { rule, message, queue } }),
+    needsReset: (message) =>
+      core()?.outbox.send({ kind: "give-up", problem: { rule: "device-failed", message } }),
+  };
+}
+
+/** A machine goes back in its history alone: the device's own code stays in the present. */
+function lifeOf(vm: Machine, core: VirtioCore): ModuleInstance {
+  const { behavior, outbox, server } = core;
+  const abandonRequests = (): void => {
+    server.cancel();
+    outbox.discard(() => true);
+  };
+  /** Hands the device's code the requests that it does not have. */
+  const resume = (): void => {
+    server.reconcile();
+    outbox.ring(undefined);
+    for (const { index, requests } of core.queues) if (requests.size > 0) outbox.ring(index);
+  };
+  vm.on("exit", abandonRequests);
+  vm.on("live", resume);
+  vm.on("restored", ({ purpose }) => purpose === "history" ? undefined : resume());
+  return {
+    get cannotSave(): string | undefined {
+      return behavior.cannotSave;
+    },
+    get cannotRecord(): string | undefined {
+      return behavior.cannotRecord;
+    },
+    settle: () => behavior.settle?.(),
+    save(purpose: SavePurpose): unknown {
+      const own = purpose === "history" ? undefined : behavior.save?.(purpose);
+      return { id: core.id, virtio: core.save(), own };
+    },
+    async restore(untrusted: unknown, purpose: SavePurpose): Promise<void> {
+      const { id, virtio, own } = SAVED_DEVICE(untrusted);
+      if (id !== core.id) throw new InputError(`${core.name} was saved with device ID ${id}`);
+      core.restore(virtio);
+      if (purpose === "history") return;
+      abandonRequests();
+      await behavior.restore?.(own, purpose);
+    },
+    dispose(): void | Promise<void> {
+      abandonRequests();
+      return behavior.dispose?.();
+    },
+  };
 }

@@ -2,50 +2,88 @@
 
 import type { Finding } from "../../runtime/machine.ts";
 import type { VirtioCore } from "./core.ts";
+import type { Problem } from "./definition.ts";
 import { STATUS } from "./protocol.ts";
-import type { Problem } from "./rules.ts";
 import type { Virtqueue } from "./virtqueue.ts";
 
 export function diagnose(core: VirtioCore): Finding[] {
-  if (core.breakage) return [core.breakage];
-  const notStarted = statusProblem(core);
-  const problems = [
-    ...notStarted ? [notStarted] : core.queues.flatMap((queue) => queueProblems(queue)),
-    ...core.transport.diagnose(),
-  ];
-  if (core.causes) {
-    const message = `IRQ ${core.transport.irq} is raised, and the driver has not read its cause`;
-    problems.push({ rule: "interrupt-pending", message });
+  const { checker, state: { breakage } } = core;
+  if (breakage) {
+    const recorded = checker.recorded(breakage);
+    return [{ ...recorded ?? checker.finding("error", breakage), message: breakage.message }];
   }
-  return problems.map((problem) => core.finding("warning", problem));
+  const notStarted = statusProblem(core);
+  const own = notStarted ? [] : core.behavior.diagnose?.() ?? [];
+  const common = notStarted ? [notStarted] : core.queues.flatMap((at) => queueProblems(core, at));
+  const isNews = ({ rule, queue }: Problem): boolean =>
+    !own.some((other) => other.rule === rule && (other.queue ?? queue) === queue);
+  return [...common.filter(isNews), ...own, ...core.transport.diagnose()]
+    .map((problem) => checker.finding("warning", problem));
 }
 
-function statusProblem({ status, statusNames }: VirtioCore): Problem | undefined {
-  if (status & STATUS.FAILED) {
+function statusProblem({ negotiation, state }: VirtioCore): Problem | undefined {
+  if (state.lastReset === "stuck") {
+    return {
+      rule: "injected-fault",
+      message: "the fault stuck-reset keeps a reset from finishing",
+    };
+  }
+  if (negotiation.has(STATUS.FAILED)) {
     return {
       rule: "driver-failed",
       message: "the driver has set FAILED: it gave up on the device",
     };
   }
-  if (status & STATUS.DRIVER_OK) return undefined;
-  const sofar = status ? `the status is ${statusNames.join(", ")}` : "no driver has claimed it";
-  return { rule: "driver-not-ready", message: `DRIVER_OK is not set; ${sofar}` };
+  if (state.isReady) return undefined;
+  const sofar = negotiation.state.status ? negotiation.progress : "no driver has claimed it";
+  const message = `DRIVER_OK is not set, and the device uses no buffer until it is; ${sofar}`;
+  return { rule: "driver-not-ready", message };
 }
 
-function queueProblems(queue: Virtqueue): Problem[] {
+function queueProblems({ server }: VirtioCore, queue: Virtqueue): Problem[] {
+  const { index, ring, definition, requests, state: { counts, isDue, lastInterrupt } } = queue;
   const problems: Problem[] = [];
   const add = (rule: string, message: string): void => {
-    problems.push({ rule, message, queue: queue.index });
+    problems.push({ rule, message, queue: index });
   };
-  if (!queue.isEnabled) add("queue-not-ready", "the driver has not set this queue up");
-  if (queue.unannounced > 0) {
-    add("missing-notify", `the driver has not notified; chains waiting: ${queue.unannounced}`);
+  if (!ring) {
+    if (queue.exists && !definition.optional) {
+      add(
+        "queue-not-ready",
+        `the driver has not set up and enabled the queue "${definition.name}"`,
+      );
+    }
+    return problems;
   }
-  if (queue.isSilenced) {
+  const unread = queue.offers().toArray().length;
+  const isUntouched = unread + requests.size + counts.used === 0;
+  if (unread > 0 && !isDue) {
     add(
-      "interrupt-suppressed",
-      "a chain was used with no interrupt, as the driver's used_event or NO_INTERRUPT flag asks",
+      "missing-notify",
+      `buffers were offered, and the driver has not notified; chains: ${unread}`,
     );
+  } else if (isUntouched && counts.notifications > 0) {
+    const step = ring.layout === "split"
+      ? "advance the available index"
+      : "set AVAIL, and not USED, in the first descriptor";
+    add("nothing-offered", `the driver notified, and the ring is empty; ${step} before notifying`);
+  } else if (isUntouched && takesInput(queue)) {
+    add("no-receive-buffers", `the driver has given "${definition.name}" no buffer to fill`);
+  }
+  const silence = lastInterrupt === "suppressed" && ring.silence(unread + requests.size + 1);
+  if (silence) add("interrupt-suppressed", `a chain was used with no interrupt: ${silence}`);
+  if (lastInterrupt === "lost") {
+    add("injected-fault", "the fault lose-interrupt took the last interrupt");
+  }
+  const faults = requests.values().flatMap((request) =>
+    server.faultOf(index, request)?.split(", ") ?? []
+  ).toArray();
+  if (faults.length > 0) {
+    add("injected-fault", `requests wait under the fault ${[...new Set(faults)].join(", ")}`);
   }
   return problems;
+}
+
+function takesInput({ definition: { onDemand, buffers, optional } }: Virtqueue): boolean {
+  return onDemand === true && buffers === "writable" && !optional;
 }

@@ -1,166 +1,202 @@
 /** The split virtqueue (section 2.7): a descriptor table, an available ring and a used ring. */
 
 import { hex } from "../../runtime/format.ts";
-import type { Memory } from "../../runtime/machine.ts";
 import { alignUp } from "../../runtime/size.ts";
-import { MAX_QUEUE_SIZE } from "./protocol.ts";
-import type { Buffer, Offer, Ring, RingSetup } from "./ring.ts";
-import { breach, type Problem } from "./rules.ts";
+import type { Problem } from "./definition.ts";
+import {
+  type Area,
+  checkIndirect,
+  DESCRIPTOR_SIZE,
+  FLAG,
+  type Offer,
+  readBuffer,
+  type Ring,
+  type RingContext,
+  type RingSetup,
+} from "./ring.ts";
+import { breach } from "./rules.ts";
 
-const DESCRIPTOR = { size: 16, address: 0, length: 8, flags: 12, next: 14 };
-const FLAG = { next: 1, write: 2, indirect: 4 };
+export const SPLIT_DESCRIPTOR = { flags: 12, next: 14 } as const;
 /** Each ring is flags, an index, its entries, and then the other side's event index. */
-const RING = { flags: 0, index: 2, entries: 4, eventSize: 2 };
-const AVAIL_ENTRY_SIZE = 2;
-const USED_ENTRY_SIZE = 8;
+export const RING = { flags: 0, index: 2, entries: 4 } as const;
+const EVENT_SIZE = 2;
 const NO_INTERRUPT = 1;
-const INDEX_MASK = 0xffff;
-const MAX_INDIRECT_ENTRIES = 1024;
+export const INDEX_MASK = 0xffff;
+/** An index more than this far ahead is taken to be behind. */
+const HALF_WAY = 0x8000;
 
-interface Table {
-  readonly address: number;
-  readonly entries: number;
-  readonly indirect: boolean;
+/** The address of an entry. The event index lies where the one at `size` would. */
+export function availEntry(driverArea: number, slot: number): number {
+  return driverArea + RING.entries + slot * 2;
 }
 
-export interface RingFeatures {
-  indirect(): boolean;
-  eventIndex(): boolean;
-}
-
-function ringLength(size: number, entrySize: number): number {
-  return RING.entries + size * entrySize + RING.eventSize;
+export function usedEntry(deviceArea: number, slot: number): number {
+  return deviceArea + RING.entries + slot * 8;
 }
 
 /** The legacy interfaces give one address, and the rest follows from it (section 2.7.2). */
 export function legacyLayout(address: number, size: number, alignment: number): RingSetup {
-  const driverArea = address + size * DESCRIPTOR.size;
-  const deviceArea = alignUp(driverArea + ringLength(size, AVAIL_ENTRY_SIZE), alignment);
+  const driverArea = address + size * DESCRIPTOR_SIZE;
+  const deviceArea = alignUp(availEntry(driverArea, size) + EVENT_SIZE, alignment);
   return { size, descriptorArea: address, driverArea, deviceArea };
-}
-
-/** A ring that passes lies in RAM, so nothing that `SplitRing` does to it can throw. */
-export function checkSplitRing(memory: Memory, setup: RingSetup): Problem | undefined {
-  const { size } = setup;
-  if (size === 0 || size > MAX_QUEUE_SIZE || size & size - 1) {
-    return breach("queue-size", `the size is ${size}; use a power of 2 up to ${MAX_QUEUE_SIZE}`);
-  }
-  const areas = [
-    ["descriptor table", setup.descriptorArea, size * DESCRIPTOR.size],
-    ["available ring", setup.driverArea, ringLength(size, AVAIL_ENTRY_SIZE)],
-    ["used ring", setup.deviceArea, ringLength(size, USED_ENTRY_SIZE)],
-  ] as const;
-  const outside = areas.find(([, address, length]) => !memory.contains(address, length));
-  return outside &&
-    breach("ring-outside-memory", `the ${outside[0]} at ${hex(outside[1])} is not in RAM`);
 }
 
 export class SplitRing implements Ring {
   readonly layout = "split";
-  usedIndex = 0;
-  #nextAvail = 0;
 
-  constructor(
-    private readonly memory: Memory,
-    private readonly setup: RingSetup,
-    private readonly features: RingFeatures,
-  ) {}
+  constructor(private readonly context: RingContext) {}
 
-  get availIndex(): number {
-    return this.memory.readInt(this.setup.driverArea + RING.index, 2);
+  areas(): Area[] {
+    const { size, descriptorArea, driverArea, deviceArea } = this.context.setup;
+    const area = (name: string, address: number, length: number, alignment: number): Area => (
+      { name, address, length, alignment }
+    );
+    return [
+      area("descriptor table", descriptorArea, size * DESCRIPTOR_SIZE, 16),
+      area("available ring", driverArea, availEntry(0, size) + EVENT_SIZE, 2),
+      area("used ring", deviceArea, usedEntry(0, size) + EVENT_SIZE, 4),
+    ];
   }
 
-  waiting(): number {
-    return this.availIndex - this.#nextAvail & INDEX_MASK;
+  problems(): Problem[] {
+    const { memory, setup, cursor, hasFeature } = this.context;
+    const problems: Problem[] = [];
+    const flags = this.#availFlags();
+    if (flags > (hasFeature("EVENT_IDX") ? 0 : NO_INTERRUPT)) {
+      problems.push(breach("avail-flags", `the available ring's flags are ${hex(flags)}`));
+    }
+    const usedFlags = memory.readInt(setup.deviceArea + RING.flags, 2);
+    if (usedFlags) problems.push(breach("used-flags", `the used flags are ${hex(usedFlags)}`));
+    const ahead = this.#ahead();
+    if (ahead > setup.size) {
+      const rule = ahead > HALF_WAY ? "avail-index-backwards" : "avail-index";
+      const move = `from ${cursor.avail} to ${this.#availIndex()}`;
+      problems.push(breach(rule, `the available index went ${move}, on a ring of ${setup.size}`));
+    }
+    return problems;
   }
 
-  peek(position: number): Offer {
-    const slot = (this.#nextAvail + position) % this.setup.size;
-    const head = this.memory.readInt(this.#availEntry(slot), 2);
-    const buffers: Buffer[] = [];
-    return { head, buffers, problem: this.#walk(head, buffers) };
+  *offers(): Generator<Offer> {
+    const { memory, setup, cursor } = this.context;
+    const ahead = this.#ahead();
+    const end = cursor.avail + (ahead > HALF_WAY ? 0 : Math.min(ahead, setup.size));
+    for (let index = cursor.avail; index < end; index++) {
+      yield this.#chainFrom(memory.readInt(availEntry(setup.driverArea, index % setup.size), 2));
+    }
   }
 
   take(): void {
-    this.#nextAvail = this.#nextAvail + 1 & INDEX_MASK;
-    if (this.features.eventIndex()) {
-      this.memory.writeInt(this.#usedEntry(this.setup.size), 2, this.#nextAvail);
-    }
+    const { cursor } = this.context;
+    cursor.avail = cursor.avail + 1 & INDEX_MASK;
   }
 
-  putUsed(head: number, length: number): void {
-    const entry = this.#usedEntry(this.usedIndex % this.setup.size);
-    this.memory.writeInt(entry, 4, head);
-    this.memory.writeInt(entry + 4, 4, length);
-    this.usedIndex = this.usedIndex + 1 & INDEX_MASK;
-    this.memory.writeInt(this.setup.deviceArea + RING.index, 2, this.usedIndex);
+  listen(): void {
+    const { memory, setup, cursor, hasFeature } = this.context;
+    if (!hasFeature("EVENT_IDX")) return;
+    memory.writeInt(usedEntry(setup.deviceArea, setup.size), 2, cursor.avail);
   }
 
-  wantsInterrupt(): boolean {
-    return this.features.eventIndex()
-      ? this.memory.readInt(this.#availEntry(this.setup.size), 2) === this.usedIndex
-      : !(this.memory.readInt(this.setup.driverArea + RING.flags, 2) & NO_INTERRUPT);
+  hasChanged({ head, buffers }: Offer): boolean {
+    const now = this.#chainFrom(head).buffers;
+    return now.length !== buffers.length ||
+      now.some(({ address, length, writable }, index) => {
+        const before = buffers[index];
+        return address !== before.address || length !== before.length ||
+          writable !== before.writable;
+      });
   }
 
-  #availEntry(slot: number): number {
-    return this.setup.driverArea + RING.entries + slot * AVAIL_ENTRY_SIZE;
+  putUsed({ head }: Offer, length: number): void {
+    const { memory, setup, cursor } = this.context;
+    const entry = usedEntry(setup.deviceArea, cursor.used % setup.size);
+    memory.writeInt(entry, 4, head);
+    memory.writeInt(entry + 4, 4, length);
+    cursor.used = cursor.used + 1 & INDEX_MASK;
   }
 
-  #usedEntry(slot: number): number {
-    return this.setup.deviceArea + RING.entries + slot * USED_ENTRY_SIZE;
+  publish(): boolean {
+    const { memory, setup, cursor } = this.context;
+    const from = cursor.published;
+    cursor.published = cursor.used;
+    memory.writeInt(setup.deviceArea + RING.index, 2, cursor.used);
+    return this.#interruptsWithin(from, cursor.used - from & INDEX_MASK);
   }
 
-  /** Follows a chain from `head`, adding to `buffers` until it ends or goes wrong. */
-  #walk(head: number, buffers: Buffer[]): Problem | undefined {
-    const { memory, setup } = this;
-    let table: Table = { address: setup.descriptorArea, entries: setup.size, indirect: false };
-    const visited = new Set<number>();
-    for (let index = head;;) {
-      const name = `${table.indirect ? "indirect " : ""}descriptor ${index}`;
-      if (index >= table.entries) {
-        return breach("descriptor-index", `${name} is past the table's ${table.entries} entries`);
+  silence(more: number): string | undefined {
+    const { used } = this.context.cursor;
+    if (this.#interruptsWithin(used, more)) return undefined;
+    const wish = this.#interrupts();
+    return wish === "off"
+      ? "NO_INTERRUPT is set in the available ring's flags; clear it"
+      : `used_event is ${wish} and the used index is ${used}; set used_event to ${used}`;
+  }
+
+  indices(): ReturnType<Ring["indices"]> {
+    const usedIndex = this.context.cursor.used;
+    return { availIndex: this.#availIndex(), usedIndex, interrupts: this.#interrupts() };
+  }
+
+  #availIndex(): number {
+    return this.context.memory.readInt(this.context.setup.driverArea + RING.index, 2);
+  }
+
+  #availFlags(): number {
+    return this.context.memory.readInt(this.context.setup.driverArea + RING.flags, 2);
+  }
+
+  #ahead(): number {
+    return this.#availIndex() - this.context.cursor.avail & INDEX_MASK;
+  }
+
+  #interrupts(): "on" | "off" | number {
+    const { memory, setup, hasFeature } = this.context;
+    if (hasFeature("EVENT_IDX")) return memory.readInt(availEntry(setup.driverArea, setup.size), 2);
+    return this.#availFlags() & NO_INTERRUPT ? "off" : "on";
+  }
+
+  #interruptsWithin(from: number, count: number): boolean {
+    const wish = this.#interrupts();
+    return typeof wish === "number" ? (wish - from & INDEX_MASK) < count : wish === "on";
+  }
+
+  #chainFrom(head: number): Offer {
+    const offer: Offer = { head, buffers: [], descriptors: [], indirect: false };
+    const { descriptorArea, size } = this.context.setup;
+    offer.problem = this.#walk(offer, descriptorArea, size, head);
+    return offer;
+  }
+
+  /** Follows a chain through one table, adding to `offer` until it ends or goes wrong. */
+  #walk(offer: Offer, table: number, entries: number, first: number): Problem | undefined {
+    const { memory } = this.context;
+    const kind = offer.indirect ? "indirect descriptor" : "descriptor";
+    const visited = offer.indirect ? [] : offer.descriptors;
+    for (let index = first, highest = -1;;) {
+      if (index >= entries) {
+        return breach(
+          "descriptor-index",
+          `${kind} ${index} is past the table's ${entries} entries`,
+        );
       }
-      if (visited.has(index)) {
-        return breach("descriptor-loop", `the chain from ${head} loops back to ${name}`);
+      if (index <= highest && visited.includes(index)) {
+        const loop = `${kind} ${visited.at(-1)} leads back to ${index}`;
+        return breach("descriptor-loop", `the chain from ${offer.head} loops: ${loop}`);
       }
-      visited.add(index);
-      const at = table.address + index * DESCRIPTOR.size;
-      const address = memory.readInt(at + DESCRIPTOR.address, 4) +
-        memory.readInt(at + DESCRIPTOR.address + 4, 4) * 2 ** 32;
-      const length = memory.readInt(at + DESCRIPTOR.length, 4);
-      const flags = memory.readInt(at + DESCRIPTOR.flags, 2);
-      if (!(flags & FLAG.indirect)) {
-        buffers.push({ address, length, writable: (flags & FLAG.write) !== 0 });
-        if (!(flags & FLAG.next)) return undefined;
-        index = memory.readInt(at + DESCRIPTOR.next, 2);
-        continue;
+      visited.push(index);
+      highest = Math.max(highest, index);
+      const at = table + index * DESCRIPTOR_SIZE;
+      const flags = memory.readInt(at + SPLIT_DESCRIPTOR.flags, 2);
+      const buffer = readBuffer(memory, at, flags);
+      if (flags & FLAG.indirect) {
+        const name = `${kind} ${index}`;
+        if (offer.indirect) return breach("indirect-nested", `${name} points to another table`);
+        offer.indirect = true;
+        return checkIndirect(this.context, name, buffer, (flags & FLAG.next) !== 0) ??
+          this.#walk(offer, buffer.address, buffer.length / DESCRIPTOR_SIZE, 0);
       }
-      const inner = { address, entries: length / DESCRIPTOR.size, indirect: true };
-      const problem = this.#checkIndirect(name, flags, table, inner);
-      if (problem) return problem;
-      table = inner;
-      index = 0;
-      visited.clear();
+      offer.buffers.push(buffer);
+      if (!(flags & FLAG.next)) return undefined;
+      index = memory.readInt(at + SPLIT_DESCRIPTOR.next, 2);
     }
-  }
-
-  #checkIndirect(name: string, flags: number, outer: Table, inner: Table): Problem | undefined {
-    const length = inner.entries * DESCRIPTOR.size;
-    if (!this.features.indirect()) {
-      return breach("indirect-not-negotiated", `${name} is indirect without INDIRECT_DESC`);
-    }
-    if (outer.indirect) return breach("indirect-nested", `${name} points to another table`);
-    if (flags & FLAG.next) return breach("indirect-with-next", `${name} is INDIRECT and NEXT`);
-    if (!Number.isInteger(inner.entries) || length === 0 || inner.entries > MAX_INDIRECT_ENTRIES) {
-      return breach(
-        "indirect-length",
-        `${name} has a table of ${length} bytes; use 1 to ${MAX_INDIRECT_ENTRIES} entries of 16`,
-      );
-    }
-    if (this.memory.contains(inner.address, length)) return undefined;
-    return breach(
-      "buffer-outside-memory",
-      `${name}'s table at ${hex(inner.address)} is not in RAM`,
-    );
   }
 }

@@ -17,6 +17,8 @@ export interface Transport {
   readonly irq: number;
   /** The address of its registers, if they have a fixed one. */
   readonly base?: number;
+  /** Its device number on the PCI bus. */
+  readonly slot?: number;
   /** Which drivers it serves. A device with no legacy form refuses a `legacy` transport. */
   readonly serves: "legacy" | "modern" | "both";
   /** The features common to all devices that it can carry, by name. By default, all. */
@@ -46,6 +48,8 @@ export interface Transport {
 export interface QueueRegisters {
   readonly setup: Readonly<RingSetup>;
   readonly isEnabled: boolean;
+  /** False once the driver has settled on features that do not provide it. */
+  readonly isAvailable: boolean;
   /** Takes some of the driver's choices. */
   configure(choices: Partial<RingSetup>): void;
   enable(): void;
@@ -65,7 +69,6 @@ export interface DeviceCore {
   /** The causes of the interrupt that the driver has yet to acknowledge. */
   readonly causes: number;
   readonly configLength: number;
-  readonly configGeneration: number;
 
   /** The driver has used a legacy interface, and is held to those rules until the next reset. */
   useLegacyRules(): void;
@@ -77,8 +80,11 @@ export interface DeviceCore {
   offeredFeatures(word: number): number;
   driverFeatures(word: number): number;
   setDriverFeatures(word: number, bits: number): void;
+  readGeneration(): number;
   readConfig(offset: number, size: AccessSize): number;
   writeConfig(offset: number, size: AccessSize, value: number): void;
+  /** The driver is reading a queue's size or addresses. */
+  checkDiscovery(): void;
   /** Takes one queue away, with whatever is in flight on it. */
   resetQueue(queue: number): void;
   notify(queue: number): void;

@@ -1,206 +1,260 @@
-/** A queue's life: take what the driver offers, have the device serve it, and hand it back. */
+/** A queue's life on the guest's side: set-up, the chains that the driver offers, and their return. */
 
-import type { ChainInfo, Machine, QueueInfo } from "../../runtime/machine.ts";
-import { ActiveChain, BufferReader, checkBuffers } from "./chain.ts";
-import type { VirtioBehavior } from "./definition.ts";
-import { CAUSE, MAX_QUEUE_SIZE } from "./protocol.ts";
-import type { Offer, Ring, RingSetup } from "./ring.ts";
-import { breach, type Problem } from "./rules.ts";
-import { checkSplitRing, type RingFeatures, SplitRing } from "./split-ring.ts";
-
-/** How many used chains the inspector can still show. */
-const HISTORY = 32;
+import { InputError } from "../../runtime/errors.ts";
+import { checkBuffers, Run } from "./buffers.ts";
+import type { Problem, QueueDefinition } from "./definition.ts";
+import type { Negotiation } from "./negotiation.ts";
+import { PackedRing } from "./packed-ring.ts";
+import { isPowerOfTwo, STATUS } from "./protocol.ts";
+import {
+  blankQueue,
+  EXCERPT,
+  HISTORY,
+  type QueueState,
+  SAVED_QUEUE,
+  type UsedChain,
+} from "./queue-state.ts";
+import { checkAreas, type DriverMemory, type Offer, type Ring, type RingSetup } from "./ring.ts";
+import { breach, type RuleId } from "./rules.ts";
+import { SplitRing } from "./split-ring.ts";
+import type { QueueRegisters } from "./transport.ts";
 
 /** What a queue needs from its device. */
 export interface QueueOwner {
-  readonly name: string;
-  readonly behavior: VirtioBehavior;
-  readonly ringFeatures: RingFeatures;
-  /** Whether the device may take chains now. */
-  readonly isServing: boolean;
-  interrupt(cause: number): void;
-  /** Records the problem, and stops the device until it is reset. */
-  breakDown(problem: Problem): void;
+  readonly memory: DriverMemory;
+  readonly queueSize: number;
+  readonly negotiation: Negotiation;
+  /** Returns whether the problem is fatal. */
+  report(problem: Problem): boolean;
 }
 
-function blankSetup(): RingSetup {
-  return { size: MAX_QUEUE_SIZE, descriptorArea: 0, driverArea: 0, deviceArea: 0 };
+/** A chain that has passed the checks, and has not gone back to the driver. */
+export interface Request {
+  readonly ticket: number;
+  readonly offer: Offer;
+  readonly readable: Run;
+  readonly writable: Run;
+  /** Until the device takes it, the inspector shows it as pending. */
+  taken: boolean;
+  /** The guest has run since the ring was read. */
+  aged: boolean;
 }
 
-export class Virtqueue {
-  /** The transport fills this in, and leaves it alone once the queue is enabled. */
-  setup = blankSetup();
-  #ring: Ring | undefined;
-  readonly #inFlight = new Map<number, { chain: ActiveChain; info: ChainInfo }>();
-  #used: ChainInfo[] = [];
-  /** The driver has notified, and the device has yet to look. */
-  #notified = false;
-  #serving = false;
-  #lastUsedSilently = false;
+export class Virtqueue implements QueueRegisters {
+  state: QueueState;
+  ring: Ring | undefined;
+  /** By ticket, oldest first. */
+  readonly requests = new Map<number, Request>();
+  #nextTicket = 0;
+  /** The descriptors, or on a packed ring the buffer IDs, that the requests go by. */
+  readonly #inUse = new Set<number>();
+  #slotsInUse = 0;
+  #young: Request[] = [];
 
   constructor(
-    private readonly vm: Machine,
     private readonly owner: QueueOwner,
     readonly index: number,
-    readonly name: string,
-  ) {}
+    readonly definition: QueueDefinition,
+  ) {
+    this.state = blankQueue(owner.queueSize);
+  }
+
+  get setup(): Readonly<RingSetup> {
+    return this.state.setup;
+  }
 
   get isEnabled(): boolean {
-    return this.#ring !== undefined;
+    return this.ring !== undefined;
   }
 
-  /** How many chains the driver has offered without saying so. */
-  get unannounced(): number {
-    return this.#notified ? 0 : this.#ring?.waiting() ?? 0;
+  get layout(): Ring["layout"] {
+    return this.ring?.layout ??
+      (this.owner.negotiation.hasFeature("RING_PACKED") ? "packed" : "split");
   }
 
-  /** The driver was not told of the last used chain, and would not be told of the next. */
-  get isSilenced(): boolean {
-    return this.#lastUsedSilently && !this.#ring?.wantsInterrupt();
+  /** Whether the negotiated features provide it. */
+  get exists(): boolean {
+    const { feature } = this.definition;
+    return feature === undefined || this.owner.negotiation.hasFeature(feature);
+  }
+
+  get isAvailable(): boolean {
+    return this.exists || !this.owner.negotiation.has(STATUS.FEATURES_OK);
+  }
+
+  configure(choices: Partial<RingSetup>): void {
+    const { negotiation } = this.owner;
+    const what = `the ${choices.size === undefined ? "address of a ring" : "size"} was written`;
+    if (this.ring) return this.#breach("queue-changed", `${what} while the queue is enabled`);
+    negotiation.checkSettled("queue-setup-early", what);
+    Object.assign(this.state.setup, choices);
+    if (choices.size !== undefined && negotiation.has(STATUS.FEATURES_OK)) this.#checkSize();
   }
 
   enable(): void {
-    if (this.#ring) return;
-    const problem = checkSplitRing(this.vm.memory, this.setup);
-    if (problem) return this.#breakDown(problem);
-    this.#ring = new SplitRing(this.vm.memory, this.setup, this.owner.ringFeatures);
-  }
-
-  /** Keeps the requests in flight from touching guest memory again. */
-  cancelRequests(): void {
-    for (const { chain } of this.#inFlight.values()) chain.cancel();
+    const { state, owner: { negotiation, memory } } = this;
+    if (this.ring) return;
+    negotiation.checkSettled("queue-setup-early", "a queue was enabled");
+    if (!negotiation.followsLegacyRules) {
+      if (negotiation.has(STATUS.DRIVER_OK) && !state.wasReset) {
+        this.#breach("queue-enable-late", "the queue was enabled after DRIVER_OK");
+      }
+      if (!this.exists) {
+        this.#breach("no-such-queue", `the queue was enabled without ${this.definition.feature}`);
+      }
+    }
+    if (!this.#checkSize()) return;
+    const ring = this.#makeRing(this.layout);
+    if (checkAreas(memory, ring.areas()).some((problem) => this.#report(problem))) return;
+    state.layout = ring.layout;
+    this.ring = ring;
+    // The driver's own side of the ring may still be unset; the device's must be clean.
+    const unclean = ring.problems().find(({ rule }) => rule === "used-flags");
+    if (unclean) this.#report(unclean);
   }
 
   reset(): void {
-    this.cancelRequests();
-    this.#inFlight.clear();
-    this.setup = blankSetup();
-    this.#ring = undefined;
-    this.#used = [];
-    this.#notified = this.#lastUsedSilently = false;
+    this.requests.clear();
+    this.#inUse.clear();
+    this.#slotsInUse = 0;
+    this.state = blankQueue(this.owner.queueSize);
+    this.ring = undefined;
   }
 
-  notify(): void {
-    const stateBefore = this.vm.state;
-    this.#notified = true;
-    this.vm.emit("notify", { device: this.owner.name, queue: this.index });
-    // A listener that pauses the guest wants to see the chains as the driver left them.
-    if (this.vm.state === stateBefore) this.serve();
-    else this.#serveLater();
+  /** The chains that are still in the ring alone, with the checks that both layouts share. */
+  *offers(): Generator<Offer> {
+    for (const offer of this.ring?.offers() ?? []) {
+      offer.problem ??= checkBuffers(this.owner.memory, offer.buffers, this.definition);
+      yield offer;
+    }
   }
 
-  /** Acts on a notification, if there is one and the device is able to. */
-  serve(): void {
-    if (!this.#notified || this.#serving) return;
-    this.#serving = true;
-    // An answer can land on the ring itself and offer more, so one turn takes one ringful at most.
-    let budget = this.setup.size;
-    while (budget > 0 && this.#serveOne()) budget--;
-    this.#serving = false;
-    if (!this.#ring?.waiting()) this.#notified = false;
-    else if (budget === 0) this.#serveLater();
+  /**
+   * Makes requests of what the driver has offered. A broken chain stays in the ring, where the
+   * inspector finds it, and its problem is returned.
+   */
+  fetch(ring: Ring): Problem | undefined {
+    if (ring.problems().some((problem) => this.#report(problem))) return undefined;
+    const { size } = this.setup;
+    for (const offer of this.offers()) {
+      if (offer.problem) return offer.problem;
+      if (this.#slotsInUse + this.#slotsOf(offer) > size) {
+        return breach("avail-index", `a chain was offered while the device has all ${size} slots`);
+      }
+      this.#checkLesserRules(offer);
+      ring.take(offer);
+      this.#young.push(this.#admit(this.#nextTicket++, offer, false));
+    }
+    ring.listen();
+    return undefined;
   }
 
-  inspect(): QueueInfo {
-    const ring = this.#ring;
-    const waiting = { length: Math.min(ring?.waiting() ?? 0, this.setup.size) };
-    return structuredClone({
-      layout: ring?.layout ?? "split",
-      size: this.setup.size,
-      ready: this.isEnabled,
-      availIndex: ring?.availIndex ?? 0,
-      usedIndex: ring?.usedIndex ?? 0,
-      pending: Array.from(waiting, (_, position) => this.#describe(this.#peek(ring!, position))),
-      inFlight: [...this.#inFlight.values()].map(({ info }) => info),
-      used: this.#used,
+  /** The guest is about to run again, and could write over what was fetched. */
+  age(): void {
+    for (const request of this.#young.splice(0)) request.aged = true;
+  }
+
+  /** Puts a chain in the used ring, for `Ring.publish` to show. */
+  use(request: Request, length: number): UsedChain {
+    const { ticket, offer, readable, writable } = request;
+    const { history, counts } = this.state;
+    if (request.aged && this.ring!.hasChanged(offer)) {
+      const what = `the chain from descriptor ${offer.head} changed while the device had it`;
+      this.#breach("descriptor-changed", what);
+    }
+    this.requests.delete(ticket);
+    for (const name of this.#namesOf(offer)) this.#inUse.delete(name);
+    this.#slotsInUse -= this.#slotsOf(offer);
+    this.ring!.putUsed(offer, length);
+    counts.used++;
+    const answer = writable.read(0, Math.min(length, EXCERPT));
+    const used = { offer, length, request: readable.read(0, EXCERPT), answer };
+    if (history.push(used) > HISTORY) history.shift();
+    return used;
+  }
+
+  save(): unknown {
+    const requests = [...this.requests.values()];
+    return SAVED_QUEUE({ state: this.state, nextTicket: this.#nextTicket, requests });
+  }
+
+  restore(untrusted: unknown): void {
+    const { state, nextTicket, requests } = SAVED_QUEUE(untrusted);
+    const { memory } = this.owner;
+    this.reset();
+    this.state = state;
+    this.#nextTicket = nextTicket;
+    if (!state.layout) return;
+    this.ring = this.#makeRing(state.layout);
+    const isSound = this.#hasValidSize() && requests.length <= state.setup.size &&
+      this.ring.areas().every(({ address, length }) => memory.contains(address, length)) &&
+      requests.every(({ offer }) => !checkBuffers(memory, offer.buffers, this.definition));
+    if (!isSound) throw new InputError(`the saved queue "${this.definition.name}" is damaged`);
+    for (const { ticket, offer, taken } of requests) this.#admit(ticket, offer, taken).aged = true;
+  }
+
+  #makeRing(layout: Ring["layout"]): Ring {
+    const { memory, negotiation } = this.owner;
+    const { setup, cursor } = this.state;
+    const hasFeature = (name: string): boolean => negotiation.hasFeature(name);
+    return new (layout === "packed" ? PackedRing : SplitRing)({
+      memory,
+      setup,
+      cursor,
+      hasFeature,
     });
   }
 
-  #serveLater(): void {
-    this.vm.post(() => this.serve());
+  #admit(ticket: number, offer: Offer, taken: boolean): Request {
+    const readable = new Run(this.owner.memory, offer.buffers, false);
+    const writable = new Run(this.owner.memory, offer.buffers, true);
+    const request = { ticket, offer, readable, writable, taken, aged: false };
+    this.requests.set(ticket, request);
+    for (const name of this.#namesOf(offer)) this.#inUse.add(name);
+    this.#slotsInUse += this.#slotsOf(offer);
+    return request;
   }
 
-  /** A chain with a problem is not taken, so that the inspector still finds it. */
-  #serveOne(): boolean {
-    const ring = this.#ring;
-    if (!ring || !this.owner.isServing || ring.waiting() === 0) return false;
-    const offer = this.#peek(ring, 0);
-    const problem = this.#checkIndex(ring) ?? offer.problem;
-    if (problem) {
-      this.#breakDown(problem);
-      return false;
+  #namesOf({ head, descriptors }: Offer): number[] {
+    return this.layout === "packed" ? [head] : descriptors;
+  }
+
+  #slotsOf({ descriptors }: Offer): number {
+    return this.layout === "packed" ? descriptors.length : 1;
+  }
+
+  #checkLesserRules(offer: Offer): void {
+    const { buffers: { length }, remark } = offer;
+    const reused = this.#namesOf(offer).find((name) => this.#inUse.has(name));
+    if (reused !== undefined) {
+      const name = `${this.layout === "packed" ? "buffer ID" : "descriptor"} ${reused}`;
+      this.#breach("descriptor-in-use", `${name} was offered while the device still has it`);
     }
-    const refuse = (problem: Problem): void => this.#breakDown(problem);
-    const chain = new ActiveChain(this.vm, this.index, offer.buffers, refuse);
-    const info = this.#describe(offer);
-    this.#inFlight.set(offer.head, { chain, info });
-    ring.take();
-    this.#request(chain, () => this.#complete(ring, chain, info));
-    return true;
-  }
-
-  #request(chain: ActiveChain, complete: () => void): void {
-    const failed = (error: unknown): void =>
-      chain.act(() => {
-        this.#breakDown({ rule: "device-error", message: `the device's own code threw ${error}` });
-        // What a posted input throws pauses the guest and reaches the script.
-        this.vm.post(() => {
-          throw error;
-        });
-      });
-    try {
-      const result = this.owner.behavior.request(chain);
-      if (!(result instanceof Promise)) return chain.act(complete);
-      chain.deferred = true;
-      result.then(() => chain.act(complete), failed);
-    } catch (error) {
-      failed(error);
+    if (length > this.setup.size) {
+      const what = `a chain has ${length} descriptors, on a ring of ${this.setup.size}`;
+      this.#breach("chain-exceeds-queue", what);
     }
+    if (remark) this.#report(remark);
   }
 
-  #complete(ring: Ring, chain: ActiveChain, info: ChainInfo): void {
-    if (chain.refused) return;
-    // The buffers are the driver's again, even if the device has kept the chain.
-    chain.cancel();
-    this.#inFlight.delete(info.head);
-    if (this.#used.push(info) > HISTORY) this.#used.shift();
-    this.#lastUsedSilently = !ring.wantsInterrupt();
-    ring.putUsed(info.head, chain.written);
-    if (!this.#lastUsedSilently) this.owner.interrupt(CAUSE.queue);
-    const device = this.owner.name;
-    this.vm.emit("used", { device, queue: this.index, head: info.head, length: chain.written });
-  }
-
-  #checkIndex(ring: Ring): Problem | undefined {
+  #hasValidSize(): boolean {
     const { size } = this.setup;
-    if (ring.waiting() <= size) return undefined;
-    return breach(
-      "avail-index",
-      `the available index ${ring.availIndex} is ${ring.waiting()} ahead on a ring of ${size}`,
-    );
+    return size >= 1 && size <= this.owner.queueSize &&
+      (this.layout === "packed" || isPowerOfTwo(size));
   }
 
-  /** Adds the checks that do not depend on the layout. */
-  #peek(ring: Ring, position: number): Offer {
-    const { head, buffers, problem } = ring.peek(position);
-    const reused = this.#inFlight.has(head)
-      ? breach("descriptor-in-use", `descriptor ${head} is offered while the device still has it`)
-      : undefined;
-    return { head, buffers, problem: problem ?? reused ?? checkBuffers(this.vm.memory, buffers) };
+  #checkSize(): boolean {
+    if (this.#hasValidSize()) return true;
+    const what = `the size is ${this.setup.size}, and the maximum ${this.owner.queueSize}`;
+    this.#breach("queue-size", what);
+    return false;
   }
 
-  #describe({ head, buffers, problem }: Offer): ChainInfo {
-    if (problem) return { head, buffers, summary: `${problem.rule}: ${problem.message}` };
-    const reader = new BufferReader(this.vm.memory, this.index, buffers);
-    const sizes = `${reader.readableLength} bytes to read, ${reader.writableLength} to write`;
-    try {
-      return { head, buffers, summary: this.owner.behavior.summarize?.(reader) ?? sizes };
-    } catch (error) {
-      return { head, buffers, summary: `${sizes}; summarize threw ${error}` };
-    }
+  #breach(rule: RuleId, what: string): void {
+    this.#report(breach(rule, what));
   }
 
-  #breakDown(problem: Problem): void {
-    this.owner.breakDown({ ...problem, queue: this.index });
+  #report(problem: Problem): boolean {
+    return this.owner.report({ ...problem, queue: this.index });
   }
 }

@@ -12,7 +12,7 @@ import {
   RESET_CPU,
 } from "../layout.ts";
 import { withChecksum } from "./checksum.ts";
-import { dsdtBody } from "./dsdt.ts";
+import { dsdtBody, type PlatformDevice } from "./dsdt.ts";
 import { AS_THE_BUS_HAS_IT, ISA_LINES, lineFlags } from "./routing.ts";
 
 const OEM = ascii("RINGSD");
@@ -92,7 +92,7 @@ function mcfg(): Uint8Array {
 }
 
 /** All the tables, made to lie at `address`. The root pointer, which kernels search for, is last. */
-export function acpiTables(address: number): Uint8Array {
+export function acpiTables(address: number, devices: readonly PlatformDevice[]): Uint8Array {
   let image = zeros(0);
   const place = (bytes: Uint8Array): number => {
     const start = address + image.length;
@@ -100,7 +100,7 @@ export function acpiTables(address: number): Uint8Array {
     return start;
   };
   const facs = place(pack(ascii("FACS"), u32(FACS_SIZE), zeros(FACS_SIZE - 8)));
-  const dsdt = place(table("DSDT", 1, dsdtBody()));
+  const dsdt = place(table("DSDT", 1, dsdtBody(devices)));
   const listed = [fadt(facs, dsdt), madt(), mcfg()].map(place);
   const rsdt = place(table("RSDT", 1, pack(...listed.map(u32))));
   place(withChecksum(pack(ascii("RSD PTR "), 0, OEM, 0, u32(rsdt)), RSDP_CHECKSUM_AT));

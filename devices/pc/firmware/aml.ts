@@ -12,7 +12,7 @@ const OP = {
   package: 0x12,
 };
 const DEVICE_OP = [0x5b, 0x82];
-const RESOURCE = { irq: 0x22, ports: 0x47, end: 0x79, fixedMemory: 0x86 };
+const RESOURCE = { irq: 0x22, irqWithFlags: 0x23, ports: 0x47, end: 0x79, fixedMemory: 0x86 };
 const WORD_RANGE = { descriptor: 0x88, field: u16 };
 const DWORD_RANGE = { descriptor: 0x87, field: u32 };
 const SPACE = {
@@ -23,6 +23,7 @@ const SPACE = {
 const FIXED_PRODUCER = 0x0c;
 const DECODES_16_BITS = 1;
 const READ_WRITE = 1;
+const LEVEL_LOW_SHARED = 0x18;
 
 /** Puts a PkgLength, which counts itself, before the contents. */
 function sized(...contents: Uint8Array[]): Uint8Array {
@@ -73,6 +74,11 @@ export function resources(...descriptors: Uint8Array[]): Uint8Array {
 
 export function irq(line: number): Uint8Array {
   return pack(RESOURCE.irq, u16(1 << line));
+}
+
+/** A line that is wired as PCI's are. */
+export function sharedIrq(line: number): Uint8Array {
+  return pack(RESOURCE.irqWithFlags, u16(1 << line), LEVEL_LOW_SHARED);
 }
 
 export function ports(first: number, count: number): Uint8Array {

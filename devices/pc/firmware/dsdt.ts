@@ -44,7 +44,26 @@ function pciRoot(): Uint8Array {
   );
 }
 
-export function dsdtBody(): Uint8Array {
+/** A device that no bus would reveal. */
+export interface PlatformDevice {
+  /** Its hardware ID. */
+  readonly id: string;
+  readonly address: number;
+  readonly size: number;
+  /** One of PCI's lines. */
+  readonly irq: number;
+}
+
+function platformDevice({ id, address, size, irq }: PlatformDevice, index: number): Uint8Array {
+  return aml.device(
+    `P${String(index).padStart(3, "0")}`,
+    aml.name("_HID", aml.text(id)),
+    aml.name("_UID", aml.integer(index)),
+    aml.name("_CRS", aml.resources(aml.memory(address, size), aml.sharedIrq(irq))),
+  );
+}
+
+export function dsdtBody(devices: readonly PlatformDevice[]): Uint8Array {
   const keyboardPorts = pack(aml.ports(PORT.keyboardData, 1), aml.ports(PORT.keyboardCommand, 1));
   const configWindow = aml.memory(PCI_CONFIG_WINDOW.address, PCI_CONFIG_WINDOW.size);
   return pack(
@@ -62,6 +81,7 @@ export function dsdtBody(): Uint8Array {
       aml.device("RTC", identity("PNP0B00", aml.ports(PORT.rtc, 2), aml.irq(IRQ.rtc))),
       aml.device("KBD", identity("PNP0303", keyboardPorts, aml.irq(IRQ.keyboard))),
       aml.device("MOU", identity("PNP0F13", aml.irq(IRQ.mouse))),
+      ...devices.map(platformDevice),
     ),
   );
 }

@@ -6,6 +6,7 @@ import { defineModule, type Module, type ModuleInstance } from "../../../runtime
 import { pack, u16 } from "../../bytes.ts";
 import { BASE_MEMORY_KIB, PORT } from "../layout.ts";
 import { acpiTables } from "./acpi-tables.ts";
+import type { PlatformDevice } from "./dsdt.ts";
 import { mpTable } from "./mp-table.ts";
 
 const EBDA = BASE_MEMORY_KIB * 1024;
@@ -16,21 +17,45 @@ const COLOUR_TEXT_MODE = 3;
 
 type Contents = Record<string, [address: number, bytes: Uint8Array]>;
 
-/** A module that leaves `contents` in RAM, if there is RAM where they belong. */
-function leaves(name: string, contents: () => Contents): Module {
-  return defineModule({
-    name,
-    setup(vm: Machine): ModuleInstance {
-      const addresses: Record<string, string> = {};
-      for (const [what, [address, bytes]] of Object.entries(contents())) {
-        if (!vm.memory.contains(address, bytes.length)) continue;
-        vm.memory.write(address, bytes);
-        addresses[what] = hex(address);
-      }
-      return { describe: () => addresses };
-    },
-  });
+/** The service `acpi`. */
+export interface Acpi {
+  /** During set-up, lists one more device in the tables. */
+  addDevice(device: PlatformDevice): void;
 }
+
+/** Leaves `contents` in RAM, if there is RAM where they belong. */
+function leave(vm: Machine, contents: Contents): ModuleInstance {
+  const addresses: Record<string, string> = {};
+  for (const [what, [address, bytes]] of Object.entries(contents)) {
+    if (!vm.memory.contains(address, bytes.length)) continue;
+    vm.memory.write(address, bytes);
+    addresses[what] = hex(address);
+  }
+  return { describe: () => addresses };
+}
+
+function leaves(name: string, contents: () => Contents): Module {
+  return defineModule({ name, setup: (vm) => leave(vm, contents()) });
+}
+
+const acpi = defineModule({
+  name: "acpi-tables",
+  provides: ["acpi"],
+  setup(vm: Machine): ModuleInstance {
+    const devices: PlatformDevice[] = [];
+    // The tables only grow, so each version covers the last.
+    const write = (): ModuleInstance =>
+      leave(vm, { tables: [ACPI_TABLES, acpiTables(ACPI_TABLES, devices)] });
+    const service: Acpi = {
+      addDevice(device: PlatformDevice): void {
+        devices.push(device);
+        write();
+      },
+    };
+    vm.provide("acpi", service);
+    return write();
+  },
+});
 
 export const firmware: readonly Module[] = [
   leaves("bios-data", () => ({
@@ -45,5 +70,5 @@ export const firmware: readonly Module[] = [
     ebdaKib: [EBDA, pack(1)],
   })),
   leaves("mp-table", () => ({ pointer: [MP_TABLE, mpTable(MP_TABLE)] })),
-  leaves("acpi-tables", () => ({ tables: [ACPI_TABLES, acpiTables(ACPI_TABLES)] })),
+  acpi,
 ];
