@@ -1,0 +1,110 @@
+/** Makes a packet of what the driver sends, and holds its header to the rules. */
+
+import { hex } from "../../runtime/format.ts";
+import type { ChainReader, VirtioContext } from "../virtio/definition.ts";
+import {
+  ETHERNET_HEADER_SIZE,
+  LARGEST_FRAME,
+  layersOf,
+  TCP,
+  TCP_FLAG,
+  tcpLayersOf,
+} from "./ethernet.ts";
+import { SMALLEST_SEGMENT } from "./offload.ts";
+import {
+  decodePacket,
+  GSO,
+  HEADER,
+  HEADER_FLAG,
+  HEADER_SIZE,
+  type Packet,
+  SHORT_HEADER_SIZE,
+} from "./packet.ts";
+import type { Report } from "./rules.ts";
+
+const GSO_FEATURES: Record<number, string> = { [GSO.TCPV4]: "HOST_TSO4", [GSO.TCPV6]: "HOST_TSO6" };
+
+export function headerSize(device: VirtioContext): number {
+  return device.isLegacy && !device.hasFeature("MRG_RXBUF") ? SHORT_HEADER_SIZE : HEADER_SIZE;
+}
+
+/** Returns nothing if the packet cannot be sent. */
+export function readPacket(
+  chain: ChainReader,
+  device: VirtioContext,
+  mtu: number,
+  report: Report,
+): Packet | undefined {
+  const size = headerSize(device);
+  const length = chain.readableLength;
+  if (length < size + ETHERNET_HEADER_SIZE) {
+    return void report("net-short-packet", `${length} bytes do not hold the two headers`);
+  }
+  if (length > size + LARGEST_FRAME) {
+    return void report("net-long-packet", `the packet has ${length} bytes`);
+  }
+  const bytes = chain.read();
+  checkHeader(bytes, device, report);
+  const { frame, checksum, segments } = decodePacket(bytes, size);
+  if (checksum && checksum.start + checksum.offset + 2 > frame.length) {
+    const place = `csum_start ${checksum.start} and csum_offset ${checksum.offset}`;
+    return void report(
+      "net-checksum-range",
+      `${place} point past a frame of ${frame.length} bytes`,
+    );
+  }
+  if (segments) {
+    return checkSegments({ frame, checksum, segments }, bytes[HEADER.GSO_TYPE], device, report);
+  }
+  if (device.hasFeature("MTU") && frame.length - layersOf(frame).network > mtu) {
+    return void report(
+      "net-frame-over-mtu",
+      `a frame has ${frame.length} bytes; the MTU is ${mtu}`,
+    );
+  }
+  return { frame, checksum };
+}
+
+function checkHeader(header: Uint8Array, device: VirtioContext, report: Report): void {
+  const flags = header[HEADER.FLAGS];
+  const hasChecksums = device.hasFeature("CSUM");
+  if (flags & (hasChecksums ? HEADER_FLAG.DATA_VALID | HEADER_FLAG.RSC_INFO : 0xff)) {
+    report("net-header-flags", `flags is ${hex(flags)}${hasChecksums ? "" : " without CSUM"}`);
+  }
+  // Linux leaves the field as it finds it unless buffers are merged.
+  const buffers = header[HEADER.NUM_BUFFERS] | header[HEADER.NUM_BUFFERS + 1] << 8;
+  if (buffers !== 0 && device.hasFeature("MRG_RXBUF")) {
+    report("net-num-buffers", `num_buffers is ${buffers}`);
+  }
+}
+
+function checkSegments(
+  packet: Packet,
+  type: number,
+  device: VirtioContext,
+  report: Report,
+): Packet | undefined {
+  const { frame, checksum } = packet;
+  const segments = packet.segments!;
+  const feature = GSO_FEATURES[type & ~GSO.ECN];
+  if (!feature || !device.hasFeature(feature) || (segments.ecn && !device.hasFeature("HOST_ECN"))) {
+    return void report("net-gso-not-negotiated", `gso_type is ${hex(type)}`);
+  }
+  const layers = tcpLayersOf(frame);
+  const refuse = (what: string): undefined =>
+    void report("net-gso-header", `gso_type is ${hex(type)}, but ${what}`);
+  if (!checksum) return refuse("NEEDS_CSUM is clear");
+  if (segments.size < SMALLEST_SEGMENT) return refuse(`gso_size is ${segments.size}`);
+  if (layers?.version !== segments.version) return refuse("the frame holds no such segment");
+  if (segments.headers < layers.payload) {
+    report(
+      "net-header-length",
+      `hdr_len is ${segments.headers}; they have ${layers.payload} bytes`,
+    );
+  }
+  const ecn = (frame[layers.transport + TCP.FLAGS] & TCP_FLAG.CWR) !== 0;
+  if (ecn && !segments.ecn && device.hasFeature("HOST_ECN")) {
+    report("net-gso-ecn", `the segment has CWR, and gso_type is ${hex(type)}`);
+  }
+  return { frame, checksum, segments: { ...segments, ecn, headers: layers.payload } };
+}
