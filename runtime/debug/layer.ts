@@ -13,6 +13,7 @@ import type {
 } from "./commands/types.ts";
 import { writeCore } from "./core-dump.ts";
 import type { HookOptions, Hooks } from "./hooks.ts";
+import type { InterruptHold } from "./interrupt-hold.ts";
 import { Profiler } from "./profile.ts";
 import { symbolsOf } from "./symbols/symbols.ts";
 import type {
@@ -51,6 +52,12 @@ export class DebugLayer extends VirtualMachine {
   /** Calls `listener` before each instruction, or before each straight run of them. */
   trace(unit: "instruction" | "block", listener: (step: TraceStep) => unknown): Disposable {
     return this.service<Hooks>("hooks").trace(unit, listener);
+  }
+
+  /** Like `step(1)`, but no interrupt comes first, unless the CPU is halted. */
+  stepAlone(options?: WaitOptions): Promise<void> {
+    this.service<InterruptHold>("interrupt-hold").request();
+    return this.step(1, options);
   }
 
   /** The calls in progress, by the guest's frame pointers, the innermost first. */

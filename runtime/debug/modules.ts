@@ -4,6 +4,7 @@ import type { Machine } from "../machine.ts";
 import type { Module, ModuleInstance } from "../module.ts";
 import { saved } from "../saved.ts";
 import { Hooks } from "./hooks.ts";
+import { InterruptHold } from "./interrupt-hold.ts";
 import { OopsWatch } from "./oops.ts";
 import { panicWatch } from "./panic.ts";
 import { Recent } from "./recent.ts";
@@ -16,7 +17,10 @@ export interface DebuggedKernel {
   readonly file?: Uint8Array;
 }
 
-const STATE = saved.object({ symbols: saved.list(saved.text) });
+const STATE = saved.object({
+  symbols: saved.list(saved.text),
+  heldSince: saved.optional(saved.count),
+});
 
 export function debugModules(kernel: DebuggedKernel | undefined): Module[] {
   if (!kernel) return [debugging({ isLinux: false })];
@@ -26,21 +30,28 @@ export function debugModules(kernel: DebuggedKernel | undefined): Module[] {
 function debugging({ isLinux, file }: DebuggedKernel): Module {
   return {
     name: "debug",
-    provides: ["symbols", "hooks", "recent"],
+    provides: ["symbols", "hooks", "recent", "interrupt-hold"],
     setup(vm: Machine): ModuleInstance {
       const symbols = new GuestSymbols(vm, isLinux);
       if (file) symbols.loadKernel(file);
       const recent = new Recent(vm);
       const oops = isLinux ? new OopsWatch(vm, recent, symbols) : undefined;
       const hooks = new Hooks(vm, symbols);
+      const hold = new InterruptHold(vm);
+      vm.provide("interrupt-hold", hold);
       vm.provide("symbols", symbols);
       vm.provide("hooks", hooks);
       vm.provide("recent", recent);
       return {
         describe: () => ({ hooks: hooks.list().map(String) }),
-        save: (purpose) => ({ symbols: purpose === "history" ? [] : symbols.save() }),
+        save: (purpose) => ({
+          symbols: purpose === "history" ? [] : symbols.save(),
+          heldSince: hold.since,
+        }),
         restore(state, purpose): void {
-          if (purpose !== "history") symbols.restore(STATE(state).symbols);
+          const found = STATE(state);
+          if (purpose !== "history") symbols.restore(found.symbols);
+          hold.since = found.heldSince;
           recent.forget();
           oops?.forget();
         },

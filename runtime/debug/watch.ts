@@ -3,13 +3,12 @@
 import { InputError } from "../errors.ts";
 import { hex } from "../format.ts";
 import type { Machine } from "../machine.ts";
-import type { Cpu } from "../roles.ts";
+import type { AccessRange } from "../roles.ts";
 import { PAGE_SIZE } from "../size.ts";
 import { ADDRESS_SPACE } from "./mappings.ts";
 import { nextInstruction, readMapped } from "./peek.ts";
 import type { Hit } from "./types.ts";
 
-type Range = Parameters<Cpu["onAccess"]>[0];
 export type Access = Pick<Hit, "eip" | "address" | "access" | "by" | "previous" | "value">;
 
 const LONGEST_VALUE = 4;
@@ -18,7 +17,7 @@ const MAX_TRANSLATED_PAGES = 16;
 
 export function watchMemory(
   vm: Machine,
-  range: Range,
+  range: AccessRange,
   listener: (access: Access) => void,
 ): Disposable {
   if (range.address + range.length > ADDRESS_SPACE) {
@@ -48,7 +47,7 @@ export function watchMemory(
   return links;
 }
 
-function valueOf(vm: Machine, { space, address, length }: Range): number | undefined {
+function valueOf(vm: Machine, { space, address, length }: AccessRange): number | undefined {
   if (length > LONGEST_VALUE) return undefined;
   const physical = (): Uint8Array | undefined =>
     vm.memory.contains(address, length) ? vm.memory.read(address, length) : undefined;
@@ -60,7 +59,7 @@ function valueOf(vm: Machine, { space, address, length }: Range): number | undef
 /** The first address of `range` that a write to physical memory touched. */
 function firstWritten(
   vm: Machine,
-  range: Range,
+  range: AccessRange,
   start: number,
   length: number,
 ): number | undefined {
