@@ -1,60 +1,112 @@
-/** Serves block requests from a storage, one at a time and in order. */
+/** Serves block requests from a medium, several at a time. */
 
-import { MIB } from "../../runtime/size.ts";
-import { pack, u32, u64, zeros } from "../bytes.ts";
+import { InputError } from "../../runtime/errors.ts";
+import type { Machine } from "../../runtime/machine.ts";
+import { saved } from "../../runtime/saved.ts";
+import { alignUp, MIB, parseSize } from "../../runtime/size.ts";
+import { zeros } from "../bytes.ts";
 import type { Chain, ChainReader, VirtioBehavior, VirtioContext } from "../virtio/definition.ts";
-import { MAX_QUEUE_SIZE } from "../virtio/protocol.ts";
-import { parseRequest, type Request, STATUS_SIZE, summarize, type Transfer } from "./request.ts";
-import { SECTOR_SIZE, type Storage } from "./storage.ts";
+import { check, type Checked, SERIAL_SIZE } from "./check.ts";
+import { CONFIG_FIELDS, configSpace, featuresOf } from "./config.ts";
+import { Limiter } from "./limiter.ts";
+import type { Medium } from "./medium.ts";
+import { parseRequest, type Request, STATUS, STATUS_SIZE, summarize, UNMAP } from "./request.ts";
+import { after, all, type Done, inChunks, SECTOR_SIZE, writeZeros } from "./storage.ts";
 
-export const SERIAL_SIZE = 20;
+/** Of reads, and again of changes. */
+const MAX_UNDER_WAY = 8;
+/** Reading waits while this much has yet to reach the guest, as it does while that is paused. */
+const MAX_UNDELIVERED = 16 * MIB;
 
-const FEATURE = { SEG_MAX: 2, BLK_SIZE: 6, FLUSH: 9 };
-const READ_ONLY_FEATURE = { RO: 5 };
-const STATUS = { ok: 0, ioError: 1, unsupported: 2 };
-/** The header and the status take a descriptor each. */
-const MAX_SEGMENTS = MAX_QUEUE_SIZE - 2;
-/** However much a guest asks for, the host moves this much at once, and holds little more. */
-const CHUNK_SIZE = MIB;
-const MAX_UNDELIVERED = 4 * MIB;
+const STATE = saved.object({ sectors: saved.count, medium: saved.unchecked });
 
-export class Disk implements VirtioBehavior {
+/** What `vm.device("blk0")` has besides what every device has. */
+export interface BlkControls {
+  /** In bytes. */
+  readonly size: number;
+  /** Grows or shrinks the disk, and tells the driver. What a shrink cuts off is lost. */
+  resize(size: string | number): Promise<void>;
+}
+
+export interface DiskTraits {
+  readonly readOnly: boolean;
+  readonly serial: string;
+  readonly queues: number;
+}
+
+export class Disk implements VirtioBehavior, Checked {
   readonly features: Readonly<Record<string, number>>;
-  readonly #sectors: number;
-  /** Settles when the requests so far are done. */
-  #backlog: Promise<void> = Promise.resolve();
-  #closed: Promise<void> | undefined;
+  readonly configFields = CONFIG_FIELDS;
+  readonly controls: BlkControls;
+  readonly readOnly: boolean;
+  sectors: number;
+  promisedSectors: number;
+  /** Apart, so that changes can finish while reads wait for a paused guest. */
+  readonly #reads = new Limiter(MAX_UNDER_WAY);
+  readonly #changes = new Limiter(MAX_UNDER_WAY);
+  /** What requests wait for: the changes from before a reset, or a resize. */
+  #barrier: Promise<void> | undefined;
   #undelivered = 0;
   #lastHostError: string | undefined;
+  #closed: Promise<void> | undefined;
 
   constructor(
+    private readonly vm: Machine,
     private readonly device: VirtioContext,
-    private readonly storage: Storage,
-    private readonly readOnly: boolean,
-    private readonly serial: string,
+    private readonly medium: Medium,
+    private readonly traits: DiskTraits,
   ) {
-    this.features = readOnly ? { ...FEATURE, ...READ_ONLY_FEATURE } : FEATURE;
-    this.#sectors = Math.ceil(storage.size / SECTOR_SIZE);
+    this.readOnly = traits.readOnly;
+    this.features = featuresOf(traits.readOnly, traits.queues);
+    this.sectors = this.promisedSectors = Math.ceil(medium.storage.size / SECTOR_SIZE);
+    const size = (): number => this.sectors * SECTOR_SIZE;
+    this.controls = {
+      get size(): number {
+        return size();
+      },
+      resize: (size) => this.#resize(size),
+    };
   }
 
-  /** Capacity, size_max, seg_max, geometry and blk_size (section 5.2.4). */
+  hasFeature(name: string): boolean {
+    return this.device.hasFeature(name);
+  }
+
   config(): Uint8Array {
-    return pack(u64(this.#sectors), zeros(4), u32(MAX_SEGMENTS), zeros(4), u32(SECTOR_SIZE));
+    return configSpace(this.sectors, this.traits.queues, this.device.queueSize);
   }
 
-  request(chain: Chain): Promise<void> | void {
+  ready(): void {
+    if (!this.readOnly || this.hasFeature("RO")) return;
+    this.device.report("blk-ro-not-accepted", "the disk is read-only, and RO was not accepted");
+  }
+
+  request(chain: Chain): Done {
     const request = parseRequest(chain);
-    if (request.kind === "malformed") {
-      return chain.refuse(request.rule, `${request.what} (virtio 1.2, section 5.2.6)`);
-    }
-    return this.#backlog = this.#backlog.then(async () => {
-      if (chain.cancelled) return;
-      const status = await this.#serve(request, chain).catch((error) => {
-        if (!chain.cancelled) this.#lastHostError = String(error);
-        return STATUS.ioError;
-      });
-      chain.write(Uint8Array.of(status), chain.writableLength - STATUS_SIZE);
-    });
+    if (request.kind === "malformed") return chain.refuse(request.rule, request.what);
+    const refusal = check(
+      request,
+      this,
+      (rule, what) => this.device.report(rule, what, chain.queue),
+    );
+    if (refusal !== undefined) return answer(chain, refusal);
+    const barrier = this.#barrier;
+    const limiter = request.kind === "read" ? this.#reads : this.#changes;
+    return limiter.run(() => after(barrier, () => this.#attempt(request, chain)));
+  }
+
+  fail(chain: Chain): void {
+    if (chain.writableLength >= STATUS_SIZE) answer(chain, STATUS.ioError);
+  }
+
+  reset(): void {
+    this.promisedSectors = this.sectors;
+    this.resetQueue();
+  }
+
+  /** A cancelled write that is under way must not land on top of a later one. */
+  resetQueue(): void {
+    if (!this.#changes.isIdle) this.#holdRequestsFor(this.#changesSoFar());
   }
 
   summarize(chain: ChainReader): string {
@@ -62,59 +114,140 @@ export class Disk implements VirtioBehavior {
   }
 
   describe(): unknown {
-    const { readOnly, serial } = this;
-    return { sectors: this.#sectors, readOnly, serial, lastHostError: this.#lastHostError };
+    return { sectors: this.sectors, ...this.traits, lastHostError: this.#lastHostError };
+  }
+
+  async settle(): Promise<void> {
+    while (this.#barrier || !this.#changes.isIdle) await this.#changesSoFar();
+    await this.medium.settle();
+  }
+
+  save(): unknown {
+    return { sectors: this.sectors, medium: this.medium.save() };
+  }
+
+  async restore(state: unknown): Promise<void> {
+    const { sectors, medium } = STATE(state);
+    if (!this.vm.replaying) await this.medium.restore(medium);
+    const found = Math.ceil(this.medium.storage.size / SECTOR_SIZE);
+    this.sectors = this.promisedSectors = this.vm.replaying ? sectors : found;
   }
 
   dispose(): Promise<void> {
-    return this.#closed ??= this.#backlog.then(() => this.storage.close?.());
+    const close = (): Promise<void> => this.medium.close();
+    const isIdle = !this.#barrier && this.#changes.isIdle;
+    return this.#closed ??= isIdle ? close() : this.#changesSoFar().then(close);
   }
 
-  async #serve(request: Request, chain: Chain): Promise<number> {
+  async #changesSoFar(): Promise<void> {
+    await Promise.all([this.#barrier, this.#changes.finished()]);
+  }
+
+  #holdRequestsFor(work: Promise<void>): void {
+    const barrier: Promise<void> = work.catch(() => {}).then(() => {
+      if (this.#barrier === barrier) this.#barrier = undefined;
+    });
+    this.#barrier = barrier;
+  }
+
+  async #resize(wanted: string | number): Promise<void> {
+    const { storage } = this.medium;
+    const bytes = parseSize(wanted);
+    const refuse = (why: string): never => {
+      throw new InputError(`${this.device.name} cannot be resized: ${why}`);
+    };
+    if (!Number.isSafeInteger(bytes)) refuse(`${Deno.inspect(wanted)} is not a size such as 64M`);
+    if (this.readOnly) refuse("it is read-only");
+    if (!storage.resize) refuse("its storage has a fixed size");
+    const size = alignUp(bytes!, SECTOR_SIZE);
+    const before = this.sectors;
+    // From now on, no request gets past a nearer end.
+    this.sectors = Math.min(before, size / SECTOR_SIZE);
+    const resized = this.#changesSoFar().then(() => storage.resize!(size));
+    this.#holdRequestsFor(resized);
+    await resized.catch((error) => {
+      this.sectors = before;
+      refuse(String(error.message ?? error).split("\n")[0]);
+    });
+    this.sectors = size / SECTOR_SIZE;
+    this.promisedSectors = Math.max(this.promisedSectors, this.sectors);
+    this.device.configChanged();
+  }
+
+  #attempt(request: Request, chain: Chain): Done {
+    if (chain.cancelled) return;
+    const succeed = (): void => answer(chain, STATUS.ok);
+    const fail = (error: unknown): void => {
+      if (!chain.cancelled) this.#lastHostError = String(error);
+      answer(chain, STATUS.ioError);
+    };
+    try {
+      const work = this.#serve(request, chain);
+      return work instanceof Promise ? work.then(succeed, fail) : succeed();
+    } catch (error) {
+      fail(error);
+    }
+  }
+
+  #serve(request: Request, chain: Chain): Done {
+    const { storage } = this.medium;
+    const start = Number(request.sector) * SECTOR_SIZE;
+    const ranges = request.segments.filter(({ count }) => count > 0).map((
+      { sector, count, flags },
+    ) => [Number(sector) * SECTOR_SIZE, count * SECTOR_SIZE, flags === UNMAP] as const);
+    const isTransfer = request.kind === "read" || request.kind === "write";
+    if (isTransfer && request.length === 0) return;
     switch (request.kind) {
       case "read":
-        if (!this.#isOnDisk(request)) return STATUS.ioError;
-        await this.#read(request, chain);
-        return STATUS.ok;
+        return inChunks(
+          request.length,
+          (offset, length) => this.#read(start + offset, length, chain),
+        );
       case "write":
-        if (this.readOnly || !this.#isOnDisk(request)) return STATUS.ioError;
-        await this.#write(request, chain);
-        return STATUS.ok;
+        return this.#thenWriteThrough(
+          inChunks(
+            request.length,
+            (offset, length) => storage.write!(start + offset, chain.read(length)),
+          ),
+        );
+      case "write zeroes":
+        return this.#thenWriteThrough(
+          all(
+            ranges.map(([position, length, unmap]) =>
+              storage.zero
+                ? storage.zero(position, length, unmap)
+                : writeZeros(storage, position, length)
+            ),
+          ),
+        );
+      case "discard":
+        return all(ranges.map(([position, length]) => storage.discard?.(position, length)));
       case "flush":
-        if (!this.readOnly) await this.storage.flush?.();
-        return STATUS.ok;
+        return this.readOnly ? undefined : storage.flush?.();
       case "get id": {
-        const id = zeros(Math.min(SERIAL_SIZE, chain.writableLength - STATUS_SIZE));
-        new TextEncoder().encodeInto(this.serial, id);
+        const id = zeros(Math.min(SERIAL_SIZE, request.length));
+        new TextEncoder().encodeInto(this.traits.serial, id);
         chain.write(id);
-        return STATUS.ok;
       }
-      case "unsupported":
-        return STATUS.unsupported;
     }
   }
 
-  #isOnDisk({ sector, length }: Transfer): boolean {
-    return length % SECTOR_SIZE === 0 && Number(sector) + length / SECTOR_SIZE <= this.#sectors;
+  #read(position: number, length: number, chain: Chain): Done {
+    if (chain.cancelled) return;
+    const bytes = zeros(length);
+    return after(this.medium.storage.read(position, bytes), () => {
+      this.#undelivered += chain.handOver(bytes);
+      if (this.#undelivered < MAX_UNDELIVERED) return;
+      return chain.drained().then(() => void (this.#undelivered = 0));
+    });
   }
 
-  async #read({ sector, length }: Transfer, chain: Chain): Promise<void> {
-    for (let done = 0; done < length && !chain.cancelled; done += CHUNK_SIZE) {
-      const bytes = zeros(Math.min(CHUNK_SIZE, length - done));
-      await this.storage.read(Number(sector) * SECTOR_SIZE + done, bytes);
-      this.#undelivered += chain.write(bytes);
-      if (this.#undelivered < MAX_UNDELIVERED) continue;
-      await chain.drained();
-      this.#undelivered = 0;
-    }
+  /** A driver that cannot ask for a flush is owed one with each write (section 5.2.6.2). */
+  #thenWriteThrough(write: Done): Done {
+    return this.hasFeature("FLUSH") ? write : after(write, () => this.medium.storage.flush?.());
   }
+}
 
-  async #write({ sector, length }: Transfer, chain: Chain): Promise<void> {
-    // A driver that cannot ask for a flush is owed one with each write (section 5.2.6.2).
-    const writesThrough = !this.device.hasFeature("FLUSH");
-    for (let done = 0; done < length; done += CHUNK_SIZE) {
-      await this.storage.write(Number(sector) * SECTOR_SIZE + done, chain.read(CHUNK_SIZE));
-    }
-    if (writesThrough) await this.storage.flush?.();
-  }
+function answer(chain: Chain, status: number): void {
+  chain.write(Uint8Array.of(status), chain.writableLength - STATUS_SIZE);
 }
