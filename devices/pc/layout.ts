@@ -1,5 +1,7 @@
 /** Where things are on the board: what the chips and the firmware's tables must agree on. */
 
+import { CONFIG_PORT } from "../pci/config-access.ts";
+
 export const IRQ = {
   timer: 0,
   keyboard: 1,
@@ -22,9 +24,8 @@ export const PORT = {
   pmEvent: 0x600,
   pmControl: 0x604,
   pmTimer: 0x608,
-  pciAddress: 0xcf8,
+  pciAddress: CONFIG_PORT.address,
   resetControl: 0xcf9,
-  pciData: 0xcfc,
 } as const;
 
 export const LOCAL_APIC = { address: 0xfee0_0000, id: 0, version: 0x14 } as const;

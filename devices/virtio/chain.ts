@@ -60,6 +60,7 @@ export interface ChainOutlet {
 
 /** A chain that a device has taken. */
 export class ActiveChain extends IdleChain {
+  readonly buffers: Chain["buffers"];
   readonly #ticket: number;
   readonly #outlet: ChainOutlet;
   #position = 0;
@@ -68,6 +69,7 @@ export class ActiveChain extends IdleChain {
 
   constructor(queue: number, request: Request, outlet: ChainOutlet) {
     super(queue, request.readable, request.writable.length);
+    this.buffers = request.offer.buffers;
     this.#ticket = request.ticket;
     this.#outlet = outlet;
   }
@@ -97,10 +99,11 @@ export class ActiveChain extends IdleChain {
     return this.cancelled ? Promise.resolve() : this.#outlet.drained();
   }
 
-  override use(): void {
+  override use(length: number = this.#reach): void {
     if (this.cancelled) return;
+    if (length >>> 0 !== length) throw new RangeError(`${length} is not a length`);
     this.#isDone = true;
-    this.#outlet.finish(this.#reach);
+    this.#outlet.finish(length);
   }
 
   override refuse(rule: string, what: string): void {

@@ -265,7 +265,8 @@ export class VirtioCore implements DeviceCore {
       const batch = this.#unpublished.get(queue) ?? { chains: [], silently: false };
       this.#unpublished.set(queue, batch);
       batch.silently ||= effect.silently;
-      batch.chains.push(queue.use(request, effect.length));
+      const told = this.transport.usedLength?.(queue.index, request.readable.length, effect.length);
+      batch.chains.push(queue.use(request, told ?? effect.length));
       this.server.forget(effect.queue, effect.ticket);
     }
   }

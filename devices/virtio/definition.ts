@@ -5,7 +5,7 @@
  * is recorded. A replay calls none of the hooks that serve the driver.
  */
 
-import type { Machine } from "../../runtime/machine.ts";
+import type { ChainInfo, Machine } from "../../runtime/machine.ts";
 import type { ModuleInstance, Recipe } from "../../runtime/module.ts";
 
 /** How a virtio device is attached. `pci` is transitional: it serves both kinds of driver. */
@@ -15,7 +15,8 @@ export type TransportKind =
   | "pci-legacy"
   | "mmio"
   | "mmio-legacy"
-  | "lguest";
+  | "lguest"
+  | "vhost-user";
 
 /** The options that every virtio device takes. */
 export interface VirtioOptions {
@@ -52,8 +53,13 @@ export interface Chain extends ChainReader {
   handOver(bytes: Uint8Array, offset?: number): number;
   /** Resolves once the writes so far are in guest memory: a long answer's back-pressure. */
   drained(): Promise<void>;
-  /** Gives the chain back to the driver. One that came to `request` needs no such call. */
-  use(): void;
+  /** Where its buffers lie, for a device that has another process reach them. */
+  readonly buffers?: ChainInfo["buffers"];
+  /**
+   * Gives the chain back to the driver. One that came to `request` needs no such call. `length` is
+   * how much was written, if not by `write`.
+   */
+  use(length?: number): void;
   /** Gives up on a request that has no answer: records a finding and sets NEEDS_RESET. */
   refuse(rule: string, what: string): void;
   /** After a reset or a restore, or once the chain is used, `read` throws and the rest does nothing. */

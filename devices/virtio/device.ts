@@ -49,7 +49,9 @@ async function install(
   const behavior = "setup" in definition ? await definition.setup(vm, context) : definition;
   try {
     checkBehavior(identity, behavior);
-    core = new VirtioCore(vm, vm.memory, name, identity, behavior, (core) => attach(vm, core));
+    const board = vm.service<VirtioBoard>("virtio");
+    const memory = board.memory ?? vm.memory;
+    core = new VirtioCore(vm, memory, name, identity, behavior, (core) => attach(board, core));
     const device = scriptView(core, identity.type);
     vm.addDevice(device);
     const describe = (): unknown => ({ ...plainData(device), state: behavior.describe?.() });
@@ -67,8 +69,7 @@ function freeName(vm: Machine, type: string): string {
   return `${type}${number}`;
 }
 
-function attach(vm: Machine, core: DeviceCore): Transport {
-  const board = vm.service<VirtioBoard>("virtio");
+function attach(board: VirtioBoard, core: DeviceCore): Transport {
   const { transport: kind = board.transports[0], packed } = core.options;
   const refuse = (why: string): never => {
     throw new InputError(`${core.name}: ${why}`);

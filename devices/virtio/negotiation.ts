@@ -10,6 +10,7 @@ import type { Transport } from "./transport.ts";
 const STEPS = [STATUS.ACKNOWLEDGE, STATUS.DRIVER, STATUS.FEATURES_OK, STATUS.DRIVER_OK];
 const LEGACY_STEPS = STEPS.filter((step) => step !== STATUS.FEATURES_OK);
 const DRIVERS_BITS = STEPS.reduce<number>((bits, step) => bits | step, STATUS.FAILED);
+const OFFER_PACKED_RINGS: readonly string[] = ["pci-modern", "mmio", "vhost-user"];
 /** The original lguest Launcher knows this many words of features. */
 const LAUNCHER_WORDS = 2;
 
@@ -43,7 +44,7 @@ export function commonFeatures(transport: Transport, packed?: boolean): Record<s
   const { serves, kind, features } = transport;
   const withheld = [
     ...serves === "modern" ? ["ANY_LAYOUT"] : [],
-    ...packed ?? (kind === "pci-modern" || kind === "mmio") ? [] : ["RING_PACKED"],
+    ...packed ?? OFFER_PACKED_RINGS.includes(kind) ? [] : ["RING_PACKED"],
   ];
   const isOffered = (name: string): boolean =>
     !withheld.includes(name) && (features?.includes(name) ?? true);

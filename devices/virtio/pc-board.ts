@@ -2,7 +2,7 @@
 
 import { InputError } from "../../runtime/errors.ts";
 import type { Machine } from "../../runtime/machine.ts";
-import { defineModule, type Module } from "../../runtime/module.ts";
+import { defineModule, type Module, type ModuleInstance } from "../../runtime/module.ts";
 import type { InterruptController } from "../../runtime/roles.ts";
 import type { Acpi } from "../pc/firmware/firmware.ts";
 import { interruptTracer } from "../pc/interrupt-tracer.ts";
@@ -20,7 +20,7 @@ export const pcVirtio: Module = defineModule({
   name: "virtio-transports",
   provides: ["virtio"],
   needs: ["pci", "interrupts", "acpi"],
-  setup(vm: Machine): void {
+  setup(vm: Machine): ModuleInstance {
     const wiring = interruptTracer(vm);
     let mmioCount = 0;
 
@@ -47,5 +47,6 @@ export const pcVirtio: Module = defineModule({
       },
     };
     vm.provide("virtio", board);
+    return { describe: () => ({ transports: board.transports, mmioDevices: mmioCount }) };
   },
 });

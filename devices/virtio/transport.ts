@@ -2,12 +2,14 @@
 
 import type { AccessSize } from "../../runtime/machine.ts";
 import type { Chain, Problem, TransportKind, VirtioOptions } from "./definition.ts";
-import type { RingSetup } from "./ring.ts";
+import type { DriverMemory, RingSetup } from "./ring.ts";
 
 /** The service `virtio`, by which a board says how devices are attached to it. */
 export interface VirtioBoard {
   /** The transports that the board has. The first is the default. */
   readonly transports: readonly TransportKind[];
+  /** Where drivers keep their rings, if not in the machine's RAM. */
+  readonly memory?: DriverMemory;
   attach(core: DeviceCore, kind: TransportKind): Transport;
 }
 
@@ -37,6 +39,8 @@ export interface Transport {
   setLine?(high: boolean): void;
   /** Wraps each chain that the device sees, for a driver that lays its requests out differently. */
   adapt?(chain: Chain): Chain;
+  /** The length for the used ring, if its driver expects another than what was written. */
+  usedLength?(queue: number, readableLength: number, written: number): number;
   /** What, on the bus, holds the device up. */
   diagnose(): Problem[];
   /** Its registers as plain data, saved and restored with the device. */

@@ -136,16 +136,23 @@ export class Virtqueue implements QueueRegisters {
   fetch(ring: Ring): Problem | undefined {
     if (ring.problems().some((problem) => this.#report(problem))) return undefined;
     const { size } = this.setup;
-    for (const offer of this.offers()) {
-      if (offer.problem) return offer.problem;
-      if (this.#slotsInUse + this.#slotsOf(offer) > size) {
-        return breach("avail-index", `a chain was offered while the device has all ${size} slots`);
+    // A driver on another CPU may add a chain, and not notify, before it sees that we listen again.
+    for (let before; before !== this.#nextTicket;) {
+      before = this.#nextTicket;
+      ring.listen();
+      for (const offer of this.offers()) {
+        if (offer.problem) return offer.problem;
+        if (this.#slotsInUse + this.#slotsOf(offer) > size) {
+          return breach(
+            "avail-index",
+            `a chain was offered while the device has all ${size} slots`,
+          );
+        }
+        this.#checkLesserRules(offer);
+        ring.take(offer);
+        this.#young.push(this.#admit(this.#nextTicket++, offer, false));
       }
-      this.#checkLesserRules(offer);
-      ring.take(offer);
-      this.#young.push(this.#admit(this.#nextTicket++, offer, false));
     }
-    ring.listen();
     return undefined;
   }
 

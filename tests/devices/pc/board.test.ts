@@ -3,7 +3,7 @@ import { blk } from "../../../devices/blk/blk.ts";
 import { InputError } from "../../../runtime/errors.ts";
 import type { AccessSize } from "../../../runtime/machine.ts";
 import { board, IOAPIC, LAPIC, MS, randomNumbers } from "../board.ts";
-import { pciConfig } from "../virtio/driver.ts";
+import { pciConfig } from "../virtio/rig.ts";
 
 Deno.test("the well-known writes power off or reset, and their neighbours do not", async () => {
   const cases: [string | undefined, ...[number, AccessSize, number][]][] = [
@@ -65,9 +65,9 @@ Deno.test("PCI: BARs can be sized, moved and switched off", async () => {
     b.vm.bus.read(memory + 24, 2),
   ];
   assert.deepEqual(queueSizes(port, memory), [256, 256]);
-  const bars = [0x10, 0x14, 0x20, 0x30];
+  const bars = [0x10, 0x18, 0x20, 0x30];
   for (const bar of bars) config.write(bar, 4, 0xffffffff);
-  assert.deepEqual(bars.map((bar) => config.read(bar)), [0xffffffc1, 0, 0xffffc000, 0]);
+  assert.deepEqual(bars.map((bar) => config.read(bar)), [0xffffff81, 0, 0xffffc000, 0]);
   config.write(0x10, 4, 0x2000);
   config.write(0x20, 4, 0xd0000000);
   assert.deepEqual(queueSizes(port, memory), [0xffff, 0xffff]);

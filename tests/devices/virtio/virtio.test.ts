@@ -1,302 +1,351 @@
 import assert from "node:assert/strict";
-import { setImmediate } from "node:timers/promises";
-import type { Chain, VirtioDefinition } from "../../../devices/virtio/definition.ts";
+import type { Chain, Supply, VirtioContext } from "../../../devices/virtio/definition.ts";
 import { virtioDevice } from "../../../devices/virtio/device.ts";
+import { virtioDriver } from "../../../devices/virtio/driver/driver.ts";
 import { InputError } from "../../../runtime/errors.ts";
 import { board, randomNumbers } from "../board.ts";
 import {
   AVAIL,
-  capabilities,
-  type Descriptor,
+  AVAIL_BIT,
+  bytes,
+  DATA,
   DESCRIPTORS,
-  type Driver,
-  driver,
+  echo,
   EVENT_IDX,
-  INDIRECT,
-  INDIRECT_DESC,
+  FORMS,
+  gated,
   NEXT,
-  pciConfig,
-  QUEUE_SIZE,
-  until,
+  rig,
+  RING_PACKED,
+  RING_RESET,
+  rules,
+  settled,
+  SIZE,
   USED,
-  VERSION_1,
+  USED_BIT,
   WRITE,
-} from "./driver.ts";
+} from "./rig.ts";
 
-const bytes = (...values: number[]) => Uint8Array.from(values);
-const rules = (findings: readonly { rule: string }[]) => findings.map(({ rule }) => rule);
-
-function echo(more = {}) {
-  const request = (chain: Chain) => chain.write(chain.read());
-  return virtioDevice({ name: "echo", id: 4, queues: ["requests"], request, ...more });
-}
-
-/** A device that answers when the test says so. */
-function slowEcho() {
-  const gate = Promise.withResolvers<void>();
-  const request = async (chain: Chain) => {
-    const answer = chain.read();
-    await gate.promise;
-    chain.write(answer);
+Deno.test("a request means the same however it is split, on each transport and ring", async () => {
+  const random = randomNumbers(7);
+  const cut = (length: number) => {
+    const ends = [0, random(length + 1), random(length + 1), length].sort((a, b) => a - b);
+    return ends.slice(1).map((end, index) => [ends[index], end]);
   };
-  return { module: echo({ request }), release: () => (gate.resolve(), setImmediate()) };
-}
-
-Deno.test("a device works through each interface of each PCI form", async () => {
-  const forms = [["pci", true], ["pci", false], ["pci-legacy", true], [
-    "pci-modern",
-    false,
-  ]] as const;
-  for (const [transport, legacy] of forms) {
-    await using b = await board([echo({ transport })]);
-    const d = driver(b.vm, { legacy }).start([INDIRECT_DESC]);
-    const device = b.vm.device("echo");
-    assert.equal(d.config.read(2, 2), transport === "pci-modern" ? 0x1044 : 0x1005);
-    assert.equal(d.config.read(0x10) !== 0, transport !== "pci-modern");
-    assert.equal(capabilities(d.config).length > 0, transport !== "pci-legacy");
-    assert.deepEqual(device.features, ["INDIRECT_DESC", ...legacy ? [] : ["VERSION_1"]]);
-    assert.equal(device.status.at(-1), "DRIVER_OK");
-    b.usePic([d.config.read(0x3c, 1)]);
-    for (const indirect of [false, true]) {
-      const answer = await d.request([bytes(1), bytes(), bytes(2, 3), 2, 2], { indirect });
-      assert.deepEqual(answer, { bytes: bytes(1, 2, 3, 0xee), length: 3 });
-      assert.deepEqual(b.drain(() => assert.equal(d.isr(), 1)), [32 + device.transport.irq]);
+  for (const [transport, options] of FORMS) {
+    await using b = await board([echo({ transport, queueSize: 8 })]);
+    for (const features of [[], ["INDIRECT_DESC", "EVENT_IDX"]]) {
+      const queue = virtioDriver(b.vm, "echo", { ...options, features }).queue(0);
+      for (let round = 0; round < 20; round++) {
+        const sent = new Uint8Array(random(50)).map(() => random(256));
+        const room = random(50);
+        const { data } = await queue.request(
+          ...cut(sent.length).map(([start, end]) => sent.subarray(start, end)),
+          ...cut(room).map(([start, end]) => end - start),
+        );
+        assert.deepEqual(data, sent.subarray(0, room));
+      }
+      const { layout, counts } = b.vm.device("echo").queue(0).inspect();
+      assert.equal(layout, options.packed ? "packed" : "split");
+      assert.deepEqual(counts, { notifications: 20, used: 20, interrupts: 20 });
     }
-    assert.deepEqual([...b.vm.findings, ...device.diagnose()], []);
+    assert.deepEqual([...b.vm.findings, ...b.vm.device("echo").diagnose()], []);
   }
+});
+
+Deno.test("each PCI form has its own IDs and BARs, and MMIO its version", async () => {
+  const seen = async (transport: string, id = 4) => {
+    await using r = await rig({ transport, id });
+    if (r.device.transport.base) return [0, 4, 8].map((at) => r.vm.bus.read(r.base + at, 4));
+    return [r.pci.read(2, 2), r.pci.bar(0) !== 0, r.pci.capability(9) !== 0];
+  };
+  assert.deepEqual(await seen("pci"), [0x1005, true, true]);
+  assert.deepEqual(await seen("pci-legacy"), [0x1005, true, false]);
+  assert.deepEqual(await seen("pci-modern"), [0x1044, false, true]);
+  assert.deepEqual(await seen("pci", 26), [0x105a, false, true]);
+  assert.deepEqual(await seen("mmio"), [0x74726976, 2, 4]);
+  assert.deepEqual(await seen("mmio-legacy"), [0x74726976, 1, 4]);
 });
 
 Deno.test("the indices wrap at 65536", async () => {
-  await using b = await board([echo()]);
-  const d = driver(b.vm).start();
-  d.offer([1]);
-  for (let count = 1; count < 65540; count++) {
-    d.notify();
-    d.offerHead(0);
+  await using r = await rig({ transport: "mmio" });
+  r.start();
+  r.describe([[DATA, 1, WRITE]]);
+  for (let count = 0; count < 65540; count++) {
+    r.notify();
+    r.offerHead(0);
   }
-  const { availIndex, usedIndex, pending } = b.vm.device("echo").queue(0).inspect();
-  assert.deepEqual([availIndex, usedIndex, pending.length], [4, 3, 1]);
+  const { availIndex, usedIndex, pending } = r.device.queue(0).inspect();
+  assert.deepEqual([availIndex, usedIndex, pending.length, r.vm.findings], [4, 3, 1, []]);
 });
 
-Deno.test("interrupts follow NO_INTERRUPT, or the event index if that is negotiated", async () => {
-  await using b = await board([echo()]);
-  const d = driver(b.vm).start();
-  const interrupts = async () => (await d.request([1]), d.isr());
-  b.vm.memory.writeInt(AVAIL, 2, 1);
-  assert.equal(await interrupts(), 0);
-  assert.deepEqual(rules(b.vm.device("echo").diagnose()), ["interrupt-suppressed"]);
-  d.start([EVENT_IDX]);
-  b.vm.memory.writeInt(AVAIL, 2, 1);
-  b.vm.memory.writeInt(AVAIL + 4 + 2 * QUEUE_SIZE, 2, 1);
-  assert.deepEqual([await interrupts(), await interrupts(), await interrupts()], [0, 1, 0]);
-  assert.equal(b.vm.memory.readInt(USED + 4 + 8 * QUEUE_SIZE, 2), 3);
+Deno.test("split: interrupts follow NO_INTERRUPT, or else the event index", async () => {
+  await using r = await rig();
+  const interrupts = () => (r.submit(), r.isr());
+  r.start();
+  r.vm.memory.writeInt(AVAIL, 2, 1);
+  assert.equal(interrupts(), 0);
+  r.start(EVENT_IDX);
+  r.vm.memory.writeInt(AVAIL + 4 + 2 * SIZE, 2, 1);
+  assert.deepEqual([interrupts(), interrupts(), interrupts()], [0, 1, 0]);
+  assert.equal(r.vm.memory.readInt(USED + 4 + 8 * SIZE, 2), 3);
 });
 
-Deno.test("inspect follows a chain from pending to used, and changes nothing", async () => {
-  const { module, release } = slowEcho();
-  await using b = await board([module]);
-  const queue = b.vm.device("echo").queue(0);
-  const stages = () => {
-    const { pending, inFlight, used } = queue.inspect();
-    return [pending, inFlight, used].map((chains) => chains.map(({ head }) => head));
+Deno.test("packed: a ring of any size wraps, and interrupts follow the event area", async () => {
+  await using r = await rig();
+  r.negotiate(RING_PACKED, EVENT_IDX);
+  r.enable({ size: 3 });
+  r.set("status", 15);
+  const { memory } = r.vm;
+  let position = 0;
+  /** Offers a chain of two, and returns the used descriptor's length, ID and flags, and the ISR. */
+  const exchange = (id: number, events: number) => {
+    const [first, second] = [position++, position++];
+    const mark = (at: number) => at % 6 < 3 ? AVAIL_BIT : USED_BIT;
+    const slot = (at: number) => DESCRIPTORS + 16 * (at % 3);
+    memory.writeInt(AVAIL, 4, events);
+    r.describe([[DATA + 8, 4, id, WRITE | mark(second)]], slot(second));
+    r.describe([[DATA, 2, 0, NEXT | mark(first)]], slot(first));
+    r.notify();
+    return [...[8, 12, 14].map((field) => memory.readInt(slot(first) + field, 2)), r.isr()];
   };
-  const events: unknown[] = [];
-  b.vm.on("notify", (event) => events.push(event, stages()));
-  b.vm.on("used", (event) => events.push(event, stages()));
-  assert.equal(queue.inspect().ready, false);
-  const d = driver(b.vm).start();
-  d.offer([bytes(1, 2), 4], { head: 7 });
-  {
-    using _ = b.vm.memory.onWrite(() => assert.fail("inspect wrote to memory"));
-    assert.equal(queue.inspect().pending[0].summary, "2 bytes to read, 4 to write");
-  }
-  d.notify();
-  assert.deepEqual(stages(), [[], [7], []]);
-  await release();
-  await until(d.usedIndex);
-  assert.deepEqual(events, [
-    { device: "echo", queue: 0 },
-    [[7], [], []],
-    { device: "echo", queue: 0, head: 7, length: 2 },
-    [[], [], [7]],
-  ]);
-  b.vm.stop("crash");
-  assert.deepEqual(stages(), [[], [], [7]]);
-  assert.throws(() => b.vm.device("echo").queue(1), RangeError);
+  assert.deepEqual(exchange(7, 0), [2, 7, 0x8082, 1]);
+  assert.deepEqual(exchange(8, 0x1_0000), [2, 8, 0x8082, 0]);
+  assert.deepEqual(exchange(9, 0x2_8001), [2, 9, 0x0002, 0]);
+  assert.deepEqual(exchange(5, 0x2_8001), [2, 5, 0x8082, 1]);
+  const { availIndex, usedIndex, wrap } = r.device.queue(0).inspect();
+  assert.deepEqual([availIndex, usedIndex, wrap], [2, 2, { avail: true, used: true }]);
+  assert.deepEqual(r.vm.findings, []);
 });
 
-Deno.test("after a reset, a request in flight touches nothing", async () => {
-  const { module, release } = slowEcho();
-  await using b = await board([module]);
-  const d = driver(b.vm).start();
-  d.offer([bytes(1), 1]);
-  d.notify();
-  d.start();
-  let writes = 0;
-  b.vm.memory.onWrite(() => writes++);
-  await release();
-  await new Promise<void>((resolve) => b.vm.post(resolve));
-  assert.deepEqual([writes, d.isr()], [0, 0]);
-});
-
-const TABLE = 0x300000;
-const offering = (list: Descriptor[], table: Descriptor[] = []) => (d: Driver) => {
-  d.setDescriptors(list);
-  d.setDescriptors(table, TABLE);
-  d.offerHead(0);
-};
-const BROKEN_RINGS: [string, (d: Driver) => void][] = [
-  ["descriptor-loop", offering([[0, 1, NEXT, 1], [0, 1, NEXT, 0]])],
-  ["descriptor-loop", offering([[TABLE, 16, INDIRECT]], [[0, 1, NEXT, 0]])],
-  ["descriptor-index", offering([[0, 1, NEXT, QUEUE_SIZE]])],
-  ["descriptor-index", (d) => d.offerHead(QUEUE_SIZE)],
-  ["descriptor-order", offering([[0, 1, WRITE | NEXT, 1], [0, 1, 0]])],
-  ["descriptor-in-use", (d) => (d.offer([1]), d.offerHead(0))],
-  ["buffer-outside-memory", offering([[0xffffff, 2, WRITE]])],
-  ["buffer-outside-memory", offering([[2 ** 32, 1, 0]])],
-  ["buffer-outside-memory", offering([[0xfee00000, 16, INDIRECT]])],
-  ["chain-too-long", offering([[0, 0xf00000, NEXT, 1], [0, 0xf00000, 0]])],
-  ["indirect-nested", offering([[TABLE, 16, INDIRECT]], [[TABLE, 16, INDIRECT]])],
-  ["indirect-with-next", offering([[TABLE, 16, INDIRECT | NEXT, 1]])],
-  ["indirect-length", offering([[TABLE, 17, INDIRECT]])],
-  ["indirect-length", offering([[TABLE, 0, INDIRECT]])],
-  ["indirect-not-negotiated", (d) => d.start().offer([1], { indirect: true })],
-  ["avail-index", (d) => Array.from({ length: QUEUE_SIZE + 1 }, () => d.offerHead(0))],
-];
-
-Deno.test("a broken ring is a finding, stays inspectable, and works after a reset", async () => {
-  for (const [rule, breakRing] of BROKEN_RINGS) {
-    await using b = await board([echo({ request: () => Promise.resolve() })]);
-    const d = driver(b.vm).start([INDIRECT_DESC]);
-    const device = b.vm.device("echo");
-    breakRing(d);
-    d.notify();
-    d.notify();
-    assert.deepEqual(rules(b.vm.findings), [rule]);
-    assert.match(b.vm.findings[0].message, /section \d/);
-    assert.deepEqual(device.diagnose(), b.vm.findings);
-    assert.deepEqual([d.status(), d.isr()], [0x4f, 2]);
-    assert.ok(device.queue(0).inspect().pending.length > 0);
-    await d.start().request([1]);
-    assert.ok(!device.status.includes("NEEDS_RESET"));
+Deno.test("MSI-X: each event has its vector, and waits while that is masked", async () => {
+  await using r = await rig({ transport: "pci", config: () => bytes(0x5a) });
+  r.negotiate();
+  const { control, table, pending } = r.useMsix();
+  assert.deepEqual([r.map("configVector", 0), r.map("vector", 1)], [0, 1]);
+  r.enable();
+  r.set("status", 15);
+  r.submit();
+  assert.deepEqual([r.drain(), r.pci.read(6, 1) & 8], [[0x41], 0]);
+  const masks = [
+    (on: number) => r.vm.bus.write(table + 16 + 12, 4, on),
+    (on: number) => r.pci.write(control - 2, 4, (2 | on) << 30),
+  ];
+  for (const mask of masks) {
+    mask(1);
+    r.submit();
+    assert.deepEqual([r.drain(), r.vm.bus.read(pending, 4), r.why()], [[], 2, [
+      "interrupt-masked",
+    ]]);
+    mask(0);
+    assert.deepEqual([r.drain(), r.vm.bus.read(pending, 4), r.why()], [[0x41], 0, []]);
   }
-});
-
-Deno.test("mistakes in setting up are findings", async () => {
-  await using b = await board([echo({ transport: "pci-modern" })]);
-  const d = driver(b.vm);
-  for (const features of [[VERSION_1, 3], []]) {
-    d.negotiate(features);
-    assert.equal(d.status(), 3);
-  }
-  for (const [address, size] of [[DESCRIPTORS, 3], [2 ** 32 + DESCRIPTORS, 8]]) {
-    d.negotiate([VERSION_1]);
-    d.enableQueue(address, size);
-    assert.equal(b.vm.device("echo").queue(0).inspect().ready, false);
-  }
-  d.start().notify(1);
-  assert.deepEqual(rules(b.vm.findings), [
-    "feature-not-offered",
-    "version-1-missing",
-    "queue-size",
-    "ring-outside-memory",
-    "no-such-queue",
-  ]);
-});
-
-Deno.test("diagnose names each stall, and the device goes on once it is mended", async () => {
-  await using b = await board([echo()]);
-  const why = () => rules(b.vm.device("echo").diagnose());
-  const d = driver(b.vm);
-  d.negotiate([VERSION_1]);
-  assert.deepEqual(why(), ["driver-not-ready"]);
-  d.setStatus(15);
-  assert.deepEqual(why(), ["queue-not-ready"]);
-  d.start().offer([1]);
-  assert.deepEqual(why(), ["missing-notify"]);
-  d.config.write(4, 2, 0x403);
-  d.notify();
-  assert.deepEqual([why(), d.usedIndex()], [["bus-master-off", "intx-disabled"], 0]);
-  b.usePic([11]);
-  d.config.write(4, 2, 0x407);
-  assert.deepEqual([d.usedIndex(), b.pins.intr, d.config.read(6, 1) & 8], [1, false, 8]);
-  d.config.write(4, 2, 7);
-  assert.deepEqual([why(), b.pins.intr], [["interrupt-pending"], true]);
-  d.isr();
-  d.setStatus(0x8f);
-  assert.deepEqual(why(), ["driver-failed"]);
+  r.device.inject({ kind: "invent-interrupt" });
+  await settled(r.vm);
+  assert.deepEqual([r.drain(), r.isr()], [[0x40], 2]);
+  r.claim();
+  assert.deepEqual([r.get("vector"), r.vm.bus.in(r.pci.bar(0) + 24, 1)], [0xffff, 0x5a]);
+  assert.deepEqual(r.vm.findings, []);
 });
 
 Deno.test("the BAR can be reached through configuration space", async () => {
-  await using b = await board([echo()]);
-  const config = pciConfig(b.vm, 1);
-  const [, common, , , , window] = capabilities(config);
-  config.write(window + 4, 1, config.read(common + 4, 1));
-  config.write(window + 8, 4, config.read(common + 8) + 20);
-  config.write(window + 12, 4, 1);
-  config.write(window + 16, 1, 3);
-  assert.deepEqual(b.vm.device("echo").status, ["ACKNOWLEDGE", "DRIVER"]);
-  driver(b.vm).start();
-  assert.equal(config.read(window + 16, 1), 15);
+  await using r = await rig();
+  const [common, window] = [r.pci.capability(9, 1), r.pci.capability(9, 5)];
+  r.pci.read(window + 16);
+  r.pci.write(window + 4, 1, r.pci.read(common + 4, 1));
+  r.pci.write(window + 8, 4, r.pci.read(common + 8) + 20);
+  r.pci.write(window + 12, 4, 1);
+  r.start();
+  assert.equal(r.pci.read(window + 16, 1), 15);
+  r.pci.write(window + 16, 1, 0);
+  assert.deepEqual([r.device.status, r.vm.findings], [[], []]);
+});
+
+Deno.test("features go past 64 bits, and the configuration has generations", async () => {
+  for (const transport of ["pci-modern", "mmio"]) {
+    let device!: VirtioContext;
+    const config = bytes(1, 2);
+    const setup = (_, context: VirtioContext) => (device = context, {
+      features: { FAR: 130 },
+      config: () => config,
+      writeConfig: (offset: number, written: Uint8Array) => config.set(written, offset),
+      request() {},
+    });
+    await using r = await rig({ transport, setup });
+    const driver = virtioDriver(r.vm, "echo");
+    r.set("offeredSelect", 4);
+    assert.deepEqual([r.get("offered"), r.device.features], [4, ["FAR", "VERSION_1"]]);
+    driver.writeConfig(1, 1, 9);
+    device.configChanged();
+    await settled(r.vm);
+    assert.deepEqual([driver.readConfig(0, 2), driver.configChanges, r.get("generation")], [
+      0x901,
+      1,
+      1,
+    ]);
+  }
+});
+
+Deno.test("inspect follows a chain from pending to used, and changes nothing", async () => {
+  const { request, release } = gated();
+  const summarize = (chain: Chain, answer?: Uint8Array) => `${chain.read()} -> ${answer}`;
+  await using r = await rig({ request, summarize });
+  const queue = r.device.queue(0);
+  const stages = () => {
+    const { pending, inFlight, used } = queue.inspect();
+    return [pending, inFlight, used].map((chains) => chains.length).join("");
+  };
+  const events: unknown[] = [];
+  assert.equal(queue.inspect().ready, false);
+  r.start();
+  for (const name of ["notify", "used", "interrupt"] as const) {
+    r.vm.on(name, (event) => events.push(event, stages()));
+  }
+  r.vm.memory.write(DATA, bytes(1, 2));
+  r.describe([[DATA, 2, NEXT, 1], [DATA + 8, 1, WRITE]]);
+  r.offerHead(0);
+  {
+    using _ = r.vm.memory.onWrite(() => assert.fail("inspect wrote to memory"));
+    assert.equal(queue.inspect().pending[0].summary, "1,2 -> undefined");
+  }
+  r.notify();
+  assert.equal(stages(), "010");
+  await release();
+  await settled(r.vm);
+  const source = { device: "echo", queue: 0 };
+  assert.deepEqual(events, [
+    ...[source, "100"],
+    ...[{ ...source, head: 0, length: 1, summary: "1,2 -> 1" }, "001"],
+    ...[{ ...source, outcome: "sent" }, "001"],
+  ]);
+  r.vm.memory.write(DATA, new Uint8Array(16));
+  r.submit([[0, 1, NEXT, 0]]);
+  r.vm.stop("crash");
+  const { pending: [broken], used: [used] } = queue.inspect();
+  assert.deepEqual([broken.broken, used.summary, used.written], ["descriptor-loop", "1,2 -> 1", 1]);
+  assert.throws(() => r.device.queue(1), RangeError);
+});
+
+Deno.test("after a reset of the device or the queue, a request touches nothing", async () => {
+  for (const [register, value] of [["status", 0], ["queueReset", 1]] as const) {
+    for (const answersFirst of [false, true]) {
+      const { request, release } = gated();
+      await using r = await rig({ request });
+      r.start(RING_RESET);
+      r.submit([[DATA, 1, NEXT, 1], [DATA + 8, 1, WRITE]]);
+      // The answer is then on its way, and has not arrived.
+      if (answersFirst) await (release(), Promise.resolve().then().then().then().then());
+      r.set(register, value);
+      let writes = 0;
+      r.vm.memory.onWrite(() => writes++);
+      await release();
+      await settled(r.vm);
+      assert.deepEqual([r.get(register), r.usedIndex(), writes, r.isr()], [0, 0, 0, 0]);
+    }
+  }
+});
+
+/** A device that deals the bytes of `packets` over as many receive buffers as they take. */
+function receiver() {
+  const [packets, calls] = [[] as Uint8Array[], [] as string[]];
+  const module = virtioDevice({
+    name: "nic",
+    id: 1,
+    transport: "mmio",
+    queues: [{ name: "receive", onDemand: true, buffers: "writable" }, "other"],
+    setup: (_, device) => ({
+      request() {},
+      available(supply: Supply) {
+        while (packets.length > 0 && supply.peek(Math.ceil(packets[0].length / 2) - 1)) {
+          for (let rest = packets.shift()!; rest.length > 0;) {
+            const chain = supply.take()!;
+            rest = rest.subarray(chain.write(rest));
+            chain.use();
+          }
+        }
+      },
+      ready: () => calls.push("ready"),
+      reset: () => calls.push("reset"),
+      resetQueue: (queue) => calls.push(`queue ${queue}`),
+      controls: {
+        send: (packet: Uint8Array) => (packets.push(packet), device.wake(0)),
+        get buffers() {
+          return device.waiting(0);
+        },
+      },
+    }),
+  });
+  return { module, calls };
+}
+
+Deno.test("an on-demand queue keeps its chains until the device has data", async () => {
+  const { module, calls } = receiver();
+  await using b = await board([module]);
+  const nic = b.vm.device<{ send(packet: Uint8Array): void; buffers: number }>("nic");
+  const driver = virtioDriver(b.vm, "nic", { features: ["RING_RESET"], packed: true });
+  assert.deepEqual(rules(nic.diagnose()), ["no-receive-buffers"]);
+  const queue = driver.queue(0);
+  const first = queue.offer(2);
+  queue.notify();
+  nic.send(bytes(1, 2, 3));
+  await settled(b.vm);
+  assert.deepEqual([nic.buffers, nic.queue(0).inspect().pending.length, nic.diagnose()], [
+    1,
+    1,
+    [],
+  ]);
+  const answers = [await queue.request(2), await first.done];
+  assert.deepEqual(answers.map(({ data }) => data), [bytes(3), bytes(1, 2)]);
+  assert.equal(nic.queue(0).inspect().counts.interrupts, 1);
+
+  const lost = queue.request(2);
+  driver.resetQueue(0);
+  await assert.rejects(lost, /was reset/);
+  nic.send(bytes(4));
+  assert.deepEqual((await driver.queue(0).request(2)).data, bytes(4));
+  assert.deepEqual([calls, b.vm.findings], [["reset", "ready", "queue 0"], []]);
+});
+
+Deno.test("one notification moves a bounded amount, and the rest follows", async () => {
+  await using r = await rig({ request() {} });
+  r.start();
+  r.describe(new Array(SIZE).fill([DATA, 0xc00000, WRITE]));
+  for (let head = 0; head < 5; head++) r.offerHead(head);
+  r.notify();
+  assert.equal(r.usedIndex(), 2);
+  while (r.usedIndex() < 5) await settled(r.vm);
 });
 
 Deno.test("what a device's own code throws breaks that device and reaches the script", async () => {
-  await using b = await board([echo({ request: () => Promise.reject(new Error("oops")) })]);
-  const errors: unknown[] = [];
-  b.vm.on("error", ({ error }) => errors.push(error));
-  const d = driver(b.vm).start();
-  d.offer([1]);
-  d.notify();
-  await until(() => errors.length);
-  assert.deepEqual([errors, rules(b.vm.findings)], [[new Error("oops")], ["device-error"]]);
+  const oops = new Error("oops");
+  for (const request of [() => Promise.reject(oops), () => assert.fail(oops)]) {
+    await using r = await rig({ request });
+    const errors: unknown[] = [];
+    r.vm.on("error", ({ error }) => errors.push(error));
+    r.start();
+    r.submit();
+    await settled(r.vm);
+    assert.deepEqual([errors, rules(r.vm.findings), r.get("status")], [
+      [oops],
+      ["device-error"],
+      0x4f,
+    ]);
+  }
 });
 
 Deno.test("a bad definition is bad input", async () => {
-  for (const wrong of [{ id: 0 }, { queues: [] }, { request: 1 }, { transport: "isa" }]) {
-    assert.throws(() => echo(wrong), InputError);
-  }
-  assert.throws(() => virtioDevice({} as VirtioDefinition), InputError);
-  await assert.rejects(board([echo({ id: 26, transport: "pci-legacy" })]), /no legacy form/);
-});
-
-Deno.test("random rings and registers: no throw, and no write outside what is offered", async () => {
-  const fill = (chain: Chain) => chain.write(new Uint8Array(chain.writableLength + 9));
-  await using b = await board([echo({ request: fill })]);
-  const random = randomNumbers(2);
-  const d = driver(b.vm);
-  let used = 0;
-  b.vm.on("used", () => used++);
-  for (let round = 0; round < 1500; round++) {
-    d.start([INDIRECT_DESC, EVENT_IDX].slice(random(3)));
-    const list = Array.from({ length: 8 }, (): Descriptor => [
-      [TABLE + random(256), DESCRIPTORS + 16 * random(8), 0xffffff][random(7) >> 2 << random(2)],
-      random(2) ? 16 * random(4) : random(100),
-      random(8) & random(8) | random(2) * WRITE,
-      random(9),
-    ]);
-    d.setDescriptors(list);
-    d.offerHead(random(8));
-    const areas = [...list.filter(([, , flags]) => flags & WRITE), [USED, 6 + 8 * QUEUE_SIZE]];
-    const stray: number[] = [];
-    {
-      using _ = b.vm.memory.onWrite((at, length) => {
-        if (!areas.some(([start, size]) => at >= start && at + length <= start + size)) {
-          stray.push(at);
-        }
-      });
-      d.notify();
-    }
-    assert.deepEqual(stray, []);
-    for (let count = 0; count < 10; count++) {
-      const size = ([1, 2, 4] as const)[random(3)];
-      const value = random(2 ** (1 + random(32)));
-      b.vm.bus.write(0xc0000000 + 0x1000 * random(4) + 2 * random(30), size, value);
-      b.vm.bus.out(0xc000 + random(24), size, value);
-      b.vm.bus.read(0xc0000000 + 0x1000 * random(4) + random(64), size);
-    }
-    b.vm.device("echo").queue(0).inspect();
-    b.vm.device("echo").diagnose();
-  }
-  assert.ok(used > 100 && b.vm.findings.length > 100);
-  assert.ok(!rules(b.vm.findings).includes("device-error"));
+  const wrongs = [
+    ...[{ id: 0 }, { queues: [] }, { queues: [1] }, { request: 1 }, { transport: "isa" }],
+    ...[{ queueSize: 12 }, { features: { A: -1 } }, { rules: { a: {} } }],
+    { queues: [{ name: "a", onDemand: true }] },
+  ];
+  for (const wrong of wrongs) assert.throws(() => echo(wrong), InputError);
+  const refusals = [
+    [{ id: 26, transport: "pci-legacy" }, /no legacy form/],
+    [{ id: 26, transport: "mmio-legacy" }, /no legacy form/],
+    [{ transport: "mmio-legacy", packed: true }, /no packed rings/],
+    [{ transport: "lguest" }, /no transport lguest/],
+    [{ controls: { status: 1 } }, /control named status/],
+  ] as const;
+  for (const [wrong, message] of refusals) await assert.rejects(board([echo(wrong)]), message);
 });
