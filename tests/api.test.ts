@@ -11,10 +11,19 @@ Deno.test("mod.ts exports these values and types, and no others", async () => {
   assert.deepEqual(Object.keys(api), [
     "InputError",
     "Vm",
+    "balloon",
     "blk",
     "defineModule",
+    "demoGuest",
     "linuxGuest",
+    "net",
+    "rng",
+    "saved",
+    "virtioConsole",
     "virtioDevice",
+    "virtioDriver",
+    "virtiofs",
+    "vsock",
     "x86Cpu",
   ]);
   const source = await Deno.readTextFile(pathOf("../mod.ts"));
@@ -23,9 +32,15 @@ Deno.test("mod.ts exports these values and types, and no others", async () => {
   );
   assert.equal(
     types.sort().join(" "),
-    "AccessSize BlkOptions BootModule BusHandler Chain ChainInfo Cpu Crash Device Events Exit " +
-      "Finding Hypercalls Instruction InterruptController Machine Mmu Module ModuleInstance " +
-      "PageWalk QueueInfo Registers Switcher VirtioDefinition VmOptions WaitOptions",
+    "AccessSize BalloonControls BalloonOptions BlkControls BlkOptions BlockStorage BootModule " +
+      "BreakpointOptions BusHandler Chain ChainInfo ConsoleControls ConsoleOptions Cpu Crash " +
+      "DemoGuest Device Events ExecOptions ExecResult Exit Fault Finding Frame GuestProcess Hit " +
+      "Hook Hypercalls InjectedFault Instruction InterruptController LguestHost LinuxGuest " +
+      "LinuxGuestOptions Machine Mmu Module ModuleInstance NetControls NetOptions PageWalk " +
+      "Place Port PortOptions Profile QueueInfo Registers SavePurpose ShadowEntry Switcher " +
+      "Symbols Timer VirtioBehavior VirtioContext VirtioDefinition VirtioDriver VirtioOptions " +
+      "VirtiofsOptions VmOptions VsockConnection VsockControls VsockOptions WaitOptions " +
+      "WatchOptions",
   );
 });
 

@@ -13,7 +13,7 @@ const PUBLIC = /^runtime\/(machine|module|roles|errors|format|size|bytes|byte-qu
 const ALLOWED = {
   "runtime": /^$/,
   "devices": PUBLIC,
-  "guests": PUBLIC,
+  "guests": new RegExp(`${PUBLIC.source}|^devices/`),
   "compose.ts": /^(runtime|devices)\//,
   "mod.ts": /^(runtime\/|devices\/|guests\/|compose\.ts$)/,
   "repl": /^mod\.ts$/,
