@@ -18,10 +18,6 @@ export const NAME: OptionType = {
   accepts: (value) => typeof value === "string" && /^[^\s\p{C}]+$/u.test(value),
 };
 
-export function isPath(value: unknown): value is string | URL {
-  return value instanceof URL || (typeof value === "string" && value !== "");
-}
-
 export function wholeNumber(min: number, max = Infinity): OptionType {
   return {
     wanted: `a whole number from ${min} ${max === Infinity ? "up" : `to ${max}`}`,

@@ -12,7 +12,7 @@ import type { Problem, Rule, VirtioBehavior, VirtioOptions } from "./definition.
 import type { Effect } from "./effects.ts";
 import type { Identity } from "./identity.ts";
 import { summarizeUsed } from "./inspect.ts";
-import { commonFeatures, Negotiation, SAVED_NEGOTIATION } from "./negotiation.ts";
+import { Negotiation, SAVED_NEGOTIATION } from "./negotiation.ts";
 import { Outbox } from "./outbox.ts";
 import { CAUSE, STATUS, statusNames } from "./protocol.ts";
 import type { UsedChain } from "./queue-state.ts";
@@ -70,17 +70,12 @@ export class VirtioCore implements DeviceCore {
     this.checker = new Checker(vm, name, identity.rules, (rule) => this.#sectionOf(rule as RuleId));
     this.outbox = new Outbox(vm, name, this);
     this.server = new Server(vm, this, this.outbox, this.queues);
-    this.transport = attach(this);
-    const common = commonFeatures(this.transport, this.options.packed);
-    const features = { ...behavior.features, ...common };
-    this.negotiation = new Negotiation(this, features, behavior.featureNeeds);
+    this.negotiation = new Negotiation(this, behavior.featureNeeds);
+    const { configLength, negotiation } = this;
     const breach = this.breach.bind(this);
-    this.#config = new ConfigSpace(
-      this.configLength,
-      behavior.configFields,
-      this.negotiation,
-      breach,
-    );
+    this.#config = new ConfigSpace(configLength, behavior.configFields, negotiation, breach);
+    this.transport = attach(this);
+    negotiation.offer(behavior.features, this.options.packed);
   }
 
   get status(): number {
@@ -150,12 +145,14 @@ export class VirtioCore implements DeviceCore {
   }
 
   readConfig(offset: number, size: AccessSize): number {
-    // A transport may read it while it is being attached, before there is a driver to check.
-    this.#config?.checkRead(offset, size);
-    return this.vm.ask(this.name, () => {
+    const read = (): number => {
       const config = this.outbox.guarded(() => this.behavior.config?.());
       return gather(offset, size, (at) => config?.[at] ?? 0);
-    });
+    };
+    // A transport may read it while it is being attached, before there is a driver or a recording.
+    if (!this.transport) return read();
+    this.#config.checkRead(offset, size);
+    return this.vm.ask(this.name, read);
   }
 
   writeConfig(offset: number, size: AccessSize, value: number): void {

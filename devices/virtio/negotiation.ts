@@ -40,7 +40,7 @@ export interface NegotiationOwner {
 }
 
 /** The features common to all devices that a transport offers. */
-export function commonFeatures(transport: Transport, packed?: boolean): Record<string, number> {
+function commonFeatures(transport: Transport, packed?: boolean): Record<string, number> {
   const { serves, kind, features } = transport;
   const withheld = [
     ...serves === "modern" ? ["ANY_LAYOUT"] : [],
@@ -54,15 +54,19 @@ export function commonFeatures(transport: Transport, packed?: boolean): Record<s
 export class Negotiation {
   state = blankState();
   /** What the device offers: bit numbers by name. */
-  readonly features: ReadonlyMap<string, number>;
+  readonly features = new Map<string, number>();
 
   constructor(
     private readonly owner: NegotiationOwner,
-    features: Readonly<Record<string, number>>,
     private readonly needs: Readonly<Record<string, readonly string[]>> = {},
-  ) {
-    const limit = owner.transport.serves === "legacy" ? 32 : Infinity;
-    this.features = new Map(Object.entries(features).filter(([, bit]) => bit < limit));
+  ) {}
+
+  /** Once the device is attached: its own features, and the common ones that its transport has. */
+  offer(own: Readonly<Record<string, number>> | undefined, packed: boolean | undefined): void {
+    const { transport } = this.owner;
+    for (const [name, bit] of Object.entries({ ...own, ...commonFeatures(transport, packed) })) {
+      if (bit < 32 || transport.serves !== "legacy") this.features.set(name, bit);
+    }
   }
 
   /** A legacy driver has no FEATURES_OK, and may use the device before DRIVER_OK. */
