@@ -71,6 +71,18 @@ export async function readFile(source: FileSource, role: string, limit: number):
   }
 }
 
+/** Tries something that the input may not allow, and need not. */
+export async function unlessRefused<Result>(
+  attempt: () => Promise<Result>,
+): Promise<Result | undefined> {
+  try {
+    return await attempt();
+  } catch (error) {
+    if (error instanceof InputError) return undefined;
+    throw error;
+  }
+}
+
 export function asUrl(source: string | URL): URL | undefined {
   if (source instanceof URL) return source;
   return /^(file|https?):\/\//.test(source) ? URL.parse(source) ?? undefined : undefined;

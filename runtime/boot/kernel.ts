@@ -1,7 +1,7 @@
 /** Tells a kernel's format from its content, and pairs it with the right boot protocol. */
 
 import type { Machine } from "../machine.ts";
-import type { VmOptions } from "../options.ts";
+import type { FileSource, VmOptions } from "../options.ts";
 import { MIB } from "../size.ts";
 import { decompress } from "./decompress.ts";
 import { checkEntry, findNote, isElf, readProgram, WANTED_KERNEL } from "./elf.ts";
@@ -34,18 +34,37 @@ const NOTE_BUILD_SALT = 0x100;
 /** A kernel that has been read, with its files. */
 export interface Kernel {
   readonly isLinux: boolean;
+  /** The kernel's file, unpacked if it was compressed as a whole. */
+  readonly file: Uint8Array;
+  /** The command line, as the kernel gets it. */
+  readonly cmdline: string;
   /** Loads it into a machine whose board is set up, and points the CPU at it. */
   boot(vm: Machine): void;
 }
 
-/** Returns nothing for a bare machine. */
-export async function readKernel(
+/** What depends on the protocol. */
+type Protocol = Pick<Kernel, "boot"> & Partial<Kernel>;
+
+export async function readKernelFile(source: FileSource, memorySize: number): Promise<BootFile> {
+  const limit = memorySize + UNLOADED_ALLOWANCE;
+  return await decompress(await readFile(source, "kernel", limit), limit);
+}
+
+/** A kernel for the `pc` board. */
+export async function pcKernel(
+  file: BootFile,
   options: VmOptions,
   memorySize: number,
-): Promise<Kernel | undefined> {
-  if (options.kernel === undefined) return undefined;
-  const limit = memorySize + UNLOADED_ALLOWANCE;
-  const file = await decompress(await readFile(options.kernel, "kernel", limit), limit);
+): Promise<Kernel> {
+  const protocol = await chooseProtocol(file, options, memorySize);
+  return { isLinux: false, file: file.bytes, cmdline: options.cmdline ?? "", ...protocol };
+}
+
+async function chooseProtocol(
+  file: BootFile,
+  options: VmOptions,
+  memorySize: number,
+): Promise<Protocol> {
   if (isBzImage(file)) {
     const image = await unpackOnHost(file, readBzImage(file), options.cmdline ?? "", memorySize);
     return await linux(file, image, options, memorySize);
@@ -57,9 +76,8 @@ export async function readKernel(
   throw file.error(`is ${identify(file.bytes)}; ${WANTED_KERNEL}`);
 }
 
-function bootedBy(place: (layout: Layout) => Entry, isLinux = false): Kernel {
+function bootedBy(place: (layout: Layout) => Entry): Protocol {
   return {
-    isLinux,
     boot(vm: Machine): void {
       const layout = new Layout(vm.memory);
       enter(vm, layout, place(layout));
@@ -72,13 +90,25 @@ async function linux(
   image: LinuxImage,
   options: VmOptions,
   memorySize: number,
-): Promise<Kernel> {
-  if (options.bootModules?.length) throw file.error("is Linux; give it an initrd, not bootModules");
+): Promise<Protocol> {
   const cmdline = withSerialConsole(options.cmdline ?? "");
-  // Linux unpacks its initrd itself, which may be several archives packed in different ways.
+  const initrd = await readInitrd(file, options, memorySize);
+  const { boot } = bootedBy((layout) => placeLinux(layout, image, cmdline, initrd));
+  return { isLinux: true, cmdline, boot };
+}
+
+/** Linux unpacks its initrd itself, which may be several archives packed in different ways. */
+export async function readInitrd(
+  kernel: BootFile,
+  options: VmOptions,
+  memorySize: number,
+): Promise<Uint8Array | undefined> {
+  if (options.bootModules?.length) {
+    throw kernel.error("is Linux; give it an initrd, not bootModules");
+  }
   const initrd = options.initrd ? await readFile(options.initrd, "initrd", memorySize) : undefined;
   if (initrd?.bytes.length === 0) throw initrd.error("is empty; give a cpio archive, or no initrd");
-  return bootedBy((layout) => placeLinux(layout, image, cmdline, initrd?.bytes), true);
+  return initrd?.bytes;
 }
 
 /** A kernel with both headers gets version 1, as under QEMU. */
@@ -86,7 +116,7 @@ async function multiboot(
   file: BootFile,
   options: VmOptions,
   memorySize: number,
-): Promise<Kernel | undefined> {
+): Promise<Protocol | undefined> {
   const { cmdline = "" } = options;
   const [first, second] = [MULTIBOOT_1, MULTIBOOT_2].map((format) =>
     findHeaders(file, format).find(({ valid }) => valid)
@@ -106,7 +136,7 @@ async function multiboot(
   return bootedBy((layout) => placeMultiboot2(layout, image, cmdline, modules));
 }
 
-async function elf(file: BootFile, options: VmOptions, memorySize: number): Promise<Kernel> {
+async function elf(file: BootFile, options: VmOptions, memorySize: number): Promise<Protocol> {
   const loaded = readProgram(file, memorySize);
   if (findNote(file, "GNU", NOTE_GNU_ABI_TAG) !== undefined) {
     throw file.error(`is a program that runs under Linux, not a kernel; ${WANTED_KERNEL}`);

@@ -14,7 +14,7 @@ export const HIGH_MEMORY_START = MIB;
 const INFO_ADDRESS = 0x9000;
 const INFO_ALIGNMENT = 8;
 
-const E820_RAM = 1;
+export const E820_RAM = 1;
 const E820_RESERVED = 2;
 
 /** A piece of a kernel. What `size` has beyond `bytes` is zeros. */

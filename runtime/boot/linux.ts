@@ -6,11 +6,11 @@ import { alignDown, alignUp, formatSize, MIB, PAGE_SIZE } from "../size.ts";
 import { decompress } from "./decompress.ts";
 import { type Program, readProgram, WANTED_KERNEL } from "./elf.ts";
 import type { Entry } from "./entry.ts";
-import type { BootFile } from "./file.ts";
+import { type BootFile, unlessRefused } from "./file.ts";
 import { HIGH_MEMORY_START, type Layout } from "./layout.ts";
 
 /** Offsets in boot_params. From `setupSectors` to `initSize` they are those of the file too. */
-const FIELD = {
+export const FIELD = {
   extendedMemory: 0x1e0,
   e820Count: 0x1e8,
   setupSectors: 0x1f1,
@@ -19,6 +19,7 @@ const FIELD = {
   headerLength: 0x201,
   signature: 0x202,
   version: 0x206,
+  releasePointer: 0x20e,
   loaderType: 0x210,
   loadFlags: 0x211,
   entry: 0x214,
@@ -30,6 +31,7 @@ const FIELD = {
   relocatable: 0x234,
   extraLoadFlags: 0x236,
   cmdlineLimit: 0x238,
+  subarchitecture: 0x23c,
   payloadOffset: 0x248,
   payloadLength: 0x24c,
   preferredAddress: 0x258,
@@ -49,12 +51,15 @@ const SINCE = {
 } as const;
 
 const SIGNATURE = "HdrS";
+const BANNER = "Linux version ";
+const LONGEST_RELEASE = 64;
+const GZIP_SIGNATURE = "\x1f\x8b";
 const BOOT_FLAG = 0xaa55;
 const SECTOR_SIZE = 512;
 const PARAGRAPH_SIZE = 16;
 const LOADED_HIGH = 1;
 const KERNEL_64 = 1;
-const UNREGISTERED_LOADER = 0xff;
+export const UNREGISTERED_LOADER = 0xff;
 const BOOT_CS = 0x10;
 const OLD_INITRD_LIMIT = 0x37ffffff;
 const OLD_CMDLINE_LIMIT = 255;
@@ -115,26 +120,43 @@ export async function unpackOnHost(
   memorySize: number,
 ): Promise<LinuxImage> {
   if (file.u16(FIELD.version) < SINCE.payload || !/(^|\s)nokaslr(\s|$)/.test(cmdline)) return image;
-  try {
-    const start = protectedModeStart(file) + file.u32(FIELD.payloadOffset);
-    const payload = file.slice(start, file.u32(FIELD.payloadLength));
-    // The unpacked size follows the stream, except in gzip, where it is part of it.
-    const stream = hasSignature(payload, 0, "\x1f\x8b") ? payload : payload.subarray(0, -4);
-    const { segments, entry } = readProgram(
-      await decompress(file.with(stream), memorySize),
-      memorySize,
-    );
-    const [reserved] = image.segments;
-    return { ...image, segments: [{ ...reserved, bytes: new Uint8Array() }, ...segments], entry };
-  } catch (error) {
-    if (error instanceof InputError) return image;
-    throw error;
+  const program = await unlessRefused(async () =>
+    readProgram(await decompress(payloadOf(file), memorySize), memorySize)
+  );
+  if (!program) return image;
+  const reserved = { ...image.segments[0], bytes: new Uint8Array() };
+  return { ...image, segments: [reserved, ...program.segments], entry: program.entry };
+}
+
+/** The compressed kernel within a bzImage. */
+export function payloadOf(file: BootFile): BootFile {
+  if (file.u16(FIELD.version) < SINCE.payload) {
+    // The header does not say where it is, but it was always gzip then.
+    const [start = 0] = findSignature(file.bytes, `${GZIP_SIGNATURE}\x08`);
+    return file.with(file.bytes.subarray(start));
   }
+  const start = protectedModeStart(file) + file.u32(FIELD.payloadOffset);
+  const payload = file.slice(start, file.u32(FIELD.payloadLength));
+  // The unpacked size follows the stream, except in gzip, where it is part of it.
+  return file.with(hasSignature(payload, 0, GZIP_SIGNATURE) ? payload : payload.subarray(0, -4));
+}
+
+/** Such as `4.9.0`, from a bzImage's header or a vmlinux's banner. */
+export function releaseOf(file: BootFile): string | undefined {
+  const starts = isBzImage(file)
+    ? [SECTOR_SIZE + file.u16(FIELD.releasePointer)]
+    : findSignature(file.bytes, BANNER).map((offset) => offset + BANNER.length);
+  for (const start of starts) {
+    const text = String.fromCharCode(...file.bytes.subarray(start, start + LONGEST_RELEASE));
+    const release = /^\d+\.\d+[!-~]*/.exec(text);
+    if (release) return release[0];
+  }
+  return undefined;
 }
 
 /** Linux is known by its banner. */
 export function isVmlinux({ segments }: Program): boolean {
-  return segments.some(({ bytes }) => !findSignature(bytes, "Linux version ").next().done);
+  return segments.some(({ bytes }) => !findSignature(bytes, BANNER).next().done);
 }
 
 /** A vmlinux has no setup header, so it gets the little of one that the kernel reads. */
@@ -154,12 +176,7 @@ export function withSerialConsole(cmdline: string): string {
   return /(^|\s)console=/.test(forKernel) ? cmdline : `console=ttyS0 ${cmdline}`.trimEnd();
 }
 
-export function placeLinux(
-  layout: Layout,
-  image: LinuxImage,
-  cmdline: string,
-  initrd: Uint8Array | undefined,
-): Entry {
+export function encodeCmdline(image: LinuxImage, cmdline: string): Uint8Array {
   const cmdlineBytes = cString(cmdline);
   if (cmdlineBytes.length - 1 > image.cmdlineLimit) {
     throw new InputError(
@@ -167,6 +184,16 @@ export function placeLinux(
         `this kernel takes at most ${image.cmdlineLimit}`,
     );
   }
+  return cmdlineBytes;
+}
+
+export function placeLinux(
+  layout: Layout,
+  image: LinuxImage,
+  cmdline: string,
+  initrd: Uint8Array | undefined,
+): Entry {
+  const cmdlineBytes = encodeCmdline(image, cmdline);
   layout.place(...image.segments);
 
   const params = new Uint8Array(PAGE_SIZE);

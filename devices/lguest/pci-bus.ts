@@ -1,0 +1,99 @@
+/**
+ * The bus of the last ABI: just enough PCI for virtio 1.0, so that the Guest needs no bus driver of
+ * its own. Its `in` and `out` instructions fault, and the Host brings them here. There is no
+ * firmware, so the Guest takes each device's address and interrupt as it finds them.
+ */
+
+import { InputError } from "../../runtime/errors.ts";
+import type { Machine } from "../../runtime/machine.ts";
+import { defineModule, type Module, type ModuleInstance } from "../../runtime/module.ts";
+import { saved } from "../../runtime/saved.ts";
+import { alignUp, MIB } from "../../runtime/size.ts";
+import { type Bar, PciFunction, type PciSlot } from "../pci/function.ts";
+import type { DeviceCore, Transport, VirtioBoard } from "../virtio/transport.ts";
+import { PciTransport } from "./pci-transport.ts";
+
+const ADDRESS_PORT = 0xcf8, DATA_PORT = 0xcfc;
+const ADDRESS = { enabled: 1 << 31, busAndFunction: 0xff0700, slotShift: 11, register: 0xfc };
+const SLOT_COUNT = 32;
+const ALL_ONES = 0xffffffff;
+
+/** Linux believes in a bus only if it finds one of these there, and looks at nothing but the class. */
+const HOST_BRIDGE = {
+  name: "host bridge",
+  vendor: 0,
+  device: 0,
+  revision: 0,
+  classCode: 0x06_00_00,
+};
+
+class Bus implements VirtioBoard {
+  readonly transports = ["lguest"] as const;
+  readonly functions: PciFunction[];
+  /** What the Guest last wrote to the address port. */
+  address = 0;
+  /** Where the last device's registers end. The Host lets the Guest map up to here. */
+  end: number;
+
+  constructor(private readonly vm: Machine) {
+    this.end = vm.memory.size + MIB;
+    this.functions = [new PciFunction(vm.bus, this.#slot(0), HOST_BRIDGE)];
+  }
+
+  /** The board's console comes first, and so gets slot 1, where the Guest's first words go. */
+  attach(core: DeviceCore): Transport {
+    if (this.functions.length === SLOT_COUNT) {
+      throw new InputError(
+        `no PCI slot is left for ${core.name}; the board takes ${SLOT_COUNT - 1} devices`,
+      );
+    }
+    const transport = new PciTransport(this.vm, core, this.#slot(this.functions.length));
+    this.functions.push(transport.function);
+    return transport;
+  }
+
+  get selected(): PciFunction | undefined {
+    const { address } = this;
+    if (!(address & ADDRESS.enabled) || address & ADDRESS.busAndFunction) return undefined;
+    return this.functions[address >> ADDRESS.slotShift & SLOT_COUNT - 1];
+  }
+
+  #slot(number: number): PciSlot {
+    const place = ({ size }: Bar): number => {
+      this.end = alignUp(this.end, size) + size;
+      return this.end - size;
+    };
+    return { number, place };
+  }
+}
+
+export function pciBus(): Module {
+  return defineModule({
+    name: "lguest-pci",
+    provides: ["virtio", "launcher"],
+    needs: ["interrupts"],
+    setup(vm: Machine): ModuleInstance {
+      const bus = new Bus(vm);
+      const register = (offset: number): number => (bus.address & ADDRESS.register) + offset;
+      vm.bus.mapPorts(ADDRESS_PORT, 4, {
+        read: (_offset, size) => size === 4 ? bus.address : ALL_ONES,
+        write: (_offset, size, value) => void (size === 4 && (bus.address = value)),
+      });
+      vm.bus.mapPorts(DATA_PORT, 4, {
+        read: (offset, size) => bus.selected?.read(register(offset), size) ?? ALL_ONES,
+        write: (offset, size, value) => bus.selected?.write(register(offset), size, value),
+      });
+      vm.provide("virtio", bus);
+      vm.provide("launcher", bus);
+      return {
+        describe: () => ({ functions: bus.functions.map((member) => member.describe()) }),
+        save: () => ({ address: bus.address, bridge: bus.functions[0].save() }),
+        restore(state: unknown): void {
+          const { address, bridge } = saved.dictionary(state);
+          bus.address = saved.u32(address, "address");
+          bus.functions[0].restore(bridge);
+        },
+      };
+    },
+  });
+}
