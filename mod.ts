@@ -12,7 +12,7 @@ export { InputError } from "./runtime/errors.ts";
 export type { DemoGuest } from "./guests/demo.ts";
 export type { LinuxGuest, LinuxGuestOptions } from "./guests/linux.ts";
 export type { Crash, Events, Exit, Machine, WaitOptions } from "./runtime/machine.ts";
-export type { BootModule, VmOptions } from "./runtime/options.ts";
+export type { BootModule, ReplayOptions, RestoreOptions, VmOptions } from "./runtime/options.ts";
 
 // Debugging, and commands in the guest.
 export type { ExecOptions, ExecResult, GuestProcess } from "./runtime/debug/commands/types.ts";

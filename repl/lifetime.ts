@@ -1,13 +1,15 @@
 /** Every way in which the process ends, led through one clean-up to one exit status. */
 
 import { InputError } from "../mod.ts";
-import { restoreTerminal, writeText } from "./terminal.ts";
-import { errorMessage, oneLine } from "./text.ts";
+import { note, restoreTerminal } from "./terminal.ts";
+import { errorMessage } from "./text.ts";
 
 export const STATUS = {
   success: 0,
   failure: 1,
   badInput: 2,
+  /** As lguest's Launcher has it. */
+  threeInterrupts: 2,
   crash: 70,
   timeout: 124,
   /** As a shell reports a death by SIGPIPE. */
@@ -135,7 +137,7 @@ function toEnding(reason: unknown): Ending {
 function exit({ status, message }: Ending): never {
   restoreTerminal();
   try {
-    if (message) writeText(Deno.stderr, `ringside: ${oneLine(message)}\n`);
+    if (message) note(message);
   } finally {
     Deno.exit(status);
   }

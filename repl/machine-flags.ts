@@ -1,11 +1,12 @@
 /** From the flags of the command line to a machine. */
 
-import { InputError, linuxGuest, Vm, type VmOptions } from "../mod.ts";
+import { demoGuest, InputError, linuxGuest, type Module, Vm, type VmOptions } from "../mod.ts";
 import { parseDevice } from "./device-flag.ts";
 import { loadPlugin } from "./plugin.ts";
 import { errorMessage } from "./text.ts";
 
 export interface MachineFlags {
+  kernel?: string;
   linux?: boolean;
   packages?: string[];
   pae?: boolean;
@@ -13,47 +14,102 @@ export interface MachineFlags {
   append?: string;
   memory?: string;
   platform?: VmOptions["platform"];
+  restore?: string;
+  replay?: string;
+  /** Devices that are made already, to come before those of `device`. */
+  modules?: Module[];
   device?: string[];
   plugin?: string[];
+  clock?: VmOptions["clock"];
+  seed?: number;
+  symbols?: string;
+  record?: string;
+  history?: boolean;
+  pauseOnFinding?: boolean;
+  exec?: string;
 }
 
-export async function createMachine(
-  kernel: string | undefined,
-  flags: MachineFlags,
-  signal: AbortSignal,
-): Promise<Vm> {
+export type GuestKind = "replay" | "restore" | "linux" | "own" | "bare" | "bundled";
+
+/** What a snapshot settles for good. */
+const IN_SNAPSHOT = [
+  "linux",
+  "packages",
+  "pae",
+  "initrd",
+  "append",
+  "memory",
+  "platform",
+] as const;
+
+export function guestKind(flags: MachineFlags): GuestKind {
+  if (flags.replay !== undefined) return "replay";
+  if (flags.restore !== undefined) return "restore";
+  // A command needs the agent, which is in the Linux guest's initrd.
+  if (flags.linux || (flags.exec !== undefined && flags.initrd === undefined)) return "linux";
+  if (flags.kernel !== undefined) return "own";
+  return flags.platform === "pc" ? "bare" : "bundled";
+}
+
+export async function createMachine(flags: MachineFlags, signal: AbortSignal): Promise<Vm> {
   try {
-    const modules = (flags.device ?? []).map(parseDevice);
+    const modules = [...flags.modules ?? [], ...(flags.device ?? []).map(parseDevice)];
     for (const path of flags.plugin ?? []) modules.push(...await loadPlugin(path));
-    const guest = flags.linux ? await debianGuest(kernel, flags, signal) : ownGuest(kernel, flags);
-    const memory = flags.memory ?? guest.memory;
-    return await Vm.create({ ...guest, memory, platform: flags.platform, modules });
+    const vm = await open(flags, modules, signal);
+    await using onFailure = new AsyncDisposableStack();
+    onFailure.use(vm);
+    if (flags.symbols !== undefined) await vm.symbols.load(flags.symbols);
+    onFailure.move();
+    return vm;
   } catch (error) {
     // No guest has run yet, so the cause lies in what was given: a plug-in, say, or a permission.
     throw new InputError(errorMessage(error), { cause: error });
   }
 }
 
-function ownGuest(kernel: string | undefined, flags: MachineFlags): VmOptions {
+async function open(flags: MachineFlags, modules: Module[], signal: AbortSignal): Promise<Vm> {
+  const { replay, restore, record, clock, seed, history, pauseOnFinding } = flags;
+  const common = { modules, history, pauseOnFinding };
+  if (replay !== undefined) {
+    if (record !== undefined) throw new InputError("give either --record or --replay");
+    // The recording has the guest in it, so the rest of the recorded command line may stay.
+    return await Vm.replay(replay, common);
+  }
+  if (restore !== undefined) {
+    const settled = flags.kernel ?? IN_SNAPSHOT.filter((name) => flags[name]).map(flag)[0];
+    if (settled) throw new InputError(`a snapshot holds its whole guest; leave out ${settled}`);
+    return await Vm.restore(restore, { ...common, clock, seed, record });
+  }
+  const guest = await guestOptions(flags, signal);
+  const { memory = guest.memory, platform = guest.platform } = flags;
+  // A disk of the user's takes the place of the guest's own, and so for each type of device.
+  const kept = (guest.modules ?? []).filter((own) => !modules.some((m) => m.name === own.name));
+  modules.unshift(...kept);
+  return await Vm.create({ ...guest, ...common, memory, platform, clock, seed, record });
+}
+
+async function guestOptions(flags: MachineFlags, signal: AbortSignal): Promise<VmOptions> {
+  const { kernel, initrd, append, exec } = flags;
+  const kind = guestKind(flags);
+  if (kind === "linux") {
+    const guest = await linuxGuest({
+      kernel: flags.pae ? "686-pae" : "686",
+      packages: flags.packages?.flatMap((list) => list.match(/[^,\s]+/g) ?? []),
+      signal,
+    });
+    const cmdline = append ? `${guest.cmdline} ${append}` : guest.cmdline;
+    return { ...guest, kernel: kernel ?? guest.kernel, initrd: initrd ?? guest.initrd, cmdline };
+  }
   for (const name of ["packages", "pae"] as const) {
     if (flags[name]) throw new InputError(`--${name} applies to the guest of --linux; add --linux`);
   }
-  return { kernel, initrd: flags.initrd, cmdline: flags.append };
+  if (kind !== "bundled") return { kernel, initrd, cmdline: append, agent: exec !== undefined };
+  for (const name of ["initrd", "append"] as const) {
+    if (flags[name]) throw new InputError(`${flag(name)} needs a kernel file, or --linux`);
+  }
+  return demoGuest();
 }
 
-async function debianGuest(
-  kernel: string | undefined,
-  flags: MachineFlags,
-  signal: AbortSignal,
-): Promise<VmOptions> {
-  if (kernel !== undefined) {
-    throw new InputError(`--linux brings its own kernel; give either it or ${kernel}`);
-  }
-  const guest = await linuxGuest({
-    kernel: flags.pae ? "686-pae" : "686",
-    packages: flags.packages?.flatMap((list) => list.match(/[^,\s]+/g) ?? []),
-    signal,
-  });
-  const cmdline = flags.append ? `${guest.cmdline} ${flags.append}` : guest.cmdline;
-  return { ...guest, initrd: flags.initrd ?? guest.initrd, cmdline };
+function flag(name: string): string {
+  return `--${name}`;
 }

@@ -1,16 +1,15 @@
 /** The `ringside` command. */
 
-import { Command, CommanderError, InvalidArgumentError } from "commander";
-import { InputError, type Vm } from "../mod.ts";
+import { Command, CommanderError } from "commander";
+import { InputError } from "../mod.ts";
+import { exec } from "./exec.ts";
+import { withGuestFlags, withMachineFlags } from "./flags.ts";
+import { defineLauncher } from "./launcher.ts";
 import { Ending, Lifetime, STATUS } from "./lifetime.ts";
-import { createMachine, type MachineFlags } from "./machine-flags.ts";
+import { guestKind } from "./machine-flags.ts";
 import { run } from "./run.ts";
+import { start, type StartFlags } from "./start.ts";
 import { ESCAPE_KEY_NAME } from "./terminal.ts";
-
-interface Flags extends MachineFlags {
-  timeout?: number;
-  paused?: boolean;
-}
 
 function commandLine(lifetime: Lifetime): Command {
   const program = new Command("ringside")
@@ -19,61 +18,43 @@ function commandLine(lifetime: Lifetime): Command {
     .configureOutput({ outputError: () => {} })
     .exitOverride();
 
-  withMachineFlags(program.command("run"))
-    .summary("run a guest, with its console on stdin and stdout")
-    .description(`Runs a guest, with its console on stdin and stdout. ${ESCAPE_KEY_NAME} quits.`)
-    .action(async (kernel: string | undefined, flags: Flags) => {
-      if (kernel === undefined && !flags.linux) {
-        throw new InputError("there is nothing to run; give a kernel file, or --linux");
-      }
-      await run(await start(kernel, flags, lifetime), lifetime);
-    });
-
-  withMachineFlags(program.command("repl"))
-    .summary("open the prompt: monitor commands and TypeScript")
-    .description("Opens the prompt on a running guest. Piped input runs as a script.")
-    .option("--paused", "start paused, before the first instruction")
-    .action(async (kernel: string | undefined, flags: Flags) => {
-      const { openPrompt } = await import("./prompt/open.ts");
-      const vm = await start(kernel, flags, lifetime);
-      const bare = kernel === undefined && !flags.linux;
-      await openPrompt(vm, lifetime, { bare, paused: flags.paused ?? false });
-    });
+  defineRun(program.command("run"), lifetime);
+  defineRepl(program.command("repl"), lifetime);
+  defineLauncher(program.command("lguest"), lifetime);
   return program;
 }
 
-function withMachineFlags(command: Command): Command {
-  const collect = (value: string, earlier: string[] = []): string[] => [...earlier, value];
-  return command
-    .argument("[kernel]", "a bzImage, ELF or Multiboot kernel, compressed or not")
-    .option("--linux", "boot Debian's kernel and busybox, built on first use")
-    .option("--packages <names>", "with --linux: Debian packages to add, such as jq,fio", collect)
-    .option("--pae", "with --linux: use the 686-pae kernel")
-    .option("--initrd <file>", "the initial RAM disk, or a Multiboot kernel's modules")
-    .option("--append <text>", "the kernel's command line; with --linux, more of it")
-    .option("--memory <size>", "the size of RAM, such as 256M (the default) or 1G")
-    .option("--platform <name>", "the board: pc")
-    .option("--device <spec>", "add a device, such as blk,path=disk.img", collect)
-    .option("--plugin <file>", "add the modules that a TypeScript file exports", collect)
-    .option(
-      "--timeout <seconds>",
-      `give up after this long, with status ${STATUS.timeout}`,
-      seconds,
-    );
+function defineRun(command: Command, lifetime: Lifetime): void {
+  command
+    .summary("run a guest, with its console on stdin and stdout")
+    .description(`Runs a guest, with its console on stdin and stdout. ${ESCAPE_KEY_NAME} quits.`)
+    .option("--exec <command>", "run a shell command in the Linux guest, and end with its status");
+  withMachineFlags(withGuestFlags(command))
+    .action(async (kernel: string | undefined, given: StartFlags) => {
+      const flags = { ...given, kernel };
+      if (guestKind(flags) === "bare") {
+        throw new InputError("a bare pc board has nothing to run; give a kernel file, or --linux");
+      }
+      const started = await start(flags, lifetime);
+      await (flags.exec === undefined
+        ? run(started, lifetime)
+        : exec(started, flags.exec, lifetime));
+    });
 }
 
-function seconds(text: string): number {
-  const value = Number(text.replace(/s$/, ""));
-  if (value > 0) return value;
-  throw new InvalidArgumentError("Give a number of seconds above 0, such as 60.");
-}
-
-async function start(kernel: string | undefined, flags: Flags, lifetime: Lifetime): Promise<Vm> {
-  const vm = await createMachine(kernel, flags, lifetime.signal);
-  lifetime.defer(() => vm[Symbol.asyncDispose]());
-  // Building a guest does not count against the time.
-  if (flags.timeout !== undefined) lifetime.limit(flags.timeout);
-  return vm;
+function defineRepl(command: Command, lifetime: Lifetime): void {
+  command
+    .summary("open the prompt: monitor commands and TypeScript")
+    .description("Opens the prompt on a running guest. Piped input runs as a script.")
+    .option("--paused", "start paused, before the first instruction")
+    .option("--pause-on-finding", "pause when a virtio driver breaks a rule");
+  withMachineFlags(withGuestFlags(command))
+    .action(async (kernel: string | undefined, given: StartFlags & { paused?: boolean }) => {
+      const { openPrompt } = await import("./prompt/open.ts");
+      const flags = { ...given, kernel };
+      const options = { kind: guestKind(flags), paused: flags.paused ?? false };
+      await openPrompt(await start(flags, lifetime), lifetime, options);
+    });
 }
 
 async function main(lifetime: Lifetime): Promise<void> {
@@ -92,12 +73,12 @@ async function main(lifetime: Lifetime): Promise<void> {
 function usageMessage(error: CommanderError, program: Command): string {
   const message = error.message.replace(/^error: /, "").replace(/\n\(Did/, " (did");
   const command = program.commands.find((command) => command.name() === Deno.args[0]);
-  const flags = command?.options.map(({ long }) => long).join(", ");
+  const flags = command?.options.filter(({ hidden }) => !hidden).map(({ long }) => long).join(", ");
   switch (error.code) {
     case "commander.unknownOption":
       return command
         ? `${message}; the flags are ${flags}`
-        : `${message}; flags follow run or repl`;
+        : `${message}; flags follow the command`;
     case "commander.unknownCommand":
       return `${message}; the commands are ${program.commands.map((c) => c.name()).join(", ")}`;
     case "commander.excessArguments":

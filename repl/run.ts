@@ -2,13 +2,25 @@
 
 import { Buffer } from "node:buffer";
 import type { Exit, Vm } from "../mod.ts";
-import { Ending, type Lifetime, STATUS } from "./lifetime.ts";
-import { ESCAPE_KEY, lendDisplay, readInput, setRaw, writeOutput } from "./terminal.ts";
+import { Ending, type Lifetime, STATUS, unlessAborted } from "./lifetime.ts";
+import { finding } from "./prompt/views/devices.ts";
+import type { Started } from "./start.ts";
+import { ESCAPE_KEY, lendDisplay, note, readInput, setRaw, writeOutput } from "./terminal.ts";
 
 /** The guest is held while this much of its output waits for a slow reader. */
 const BACKLOG_LIMIT = 64 * 1024;
 
-export async function run(vm: Vm, lifetime: Lifetime): Promise<never> {
+/** Sees each piece of input. Returns an exit status if the user wants to quit. */
+export type QuitKeys = (bytes: Uint8Array) => number | undefined;
+
+const escapeKey: QuitKeys = (bytes) =>
+  bytes.includes(ESCAPE_KEY) && Deno.stdin.isTerminal() ? STATUS.success : undefined;
+
+export async function run(
+  { vm, gdb }: Started,
+  lifetime: Lifetime,
+  quitKeys: QuitKeys = escapeKey,
+): Promise<never> {
   setRaw(true);
   lendDisplay();
   const drained = forwardOutput(vm, lifetime);
@@ -16,8 +28,10 @@ export async function run(vm: Vm, lifetime: Lifetime): Promise<never> {
     vm.stop();
     return drained();
   });
-  forwardInput(vm, lifetime);
-  vm.resume();
+  forwardInput(vm, lifetime, quitKeys);
+  vm.on("finding", (found) => note(finding(found)));
+  if (gdb) await unlessAborted(gdb.finished(), lifetime.signal);
+  else vm.resume();
   const exit = await vm.wait({ signal: lifetime.signal });
   await drained();
   throw endingFor(exit);
@@ -56,11 +70,12 @@ function forwardOutput(vm: Vm, lifetime: Lifetime): () => Promise<void> {
   return () => writing;
 }
 
-async function forwardInput(vm: Vm, lifetime: Lifetime): Promise<void> {
+async function forwardInput(vm: Vm, lifetime: Lifetime, quitKeys: QuitKeys): Promise<void> {
   const typed = Deno.stdin.isTerminal();
   const writer = vm.console.writable.getWriter();
   for await (const bytes of readInput()) {
-    if (typed && bytes.includes(ESCAPE_KEY)) return lifetime.end(new Ending(STATUS.success));
+    const status = quitKeys(bytes);
+    if (status !== undefined) return lifetime.end(new Ending(status));
     // A pipe waits for the guest. Keys must not, or a deaf guest would block the escape key.
     if (typed) vm.console.write(bytes);
     else await writer.write(bytes);

@@ -1,6 +1,9 @@
 /** The process's standard streams, and the modes of its terminal. */
 
 import { setTimeout as sleep } from "node:timers/promises";
+import { oneLine } from "./text.ts";
+
+export const CTRL_C = 0x03;
 
 /** The key that leaves the guest's console, as in telnet. */
 export const ESCAPE_KEY = 0x1d;
@@ -62,10 +65,10 @@ export async function* readInput(): AsyncGenerator<Uint8Array> {
   }
 }
 
-/** Writes all of `bytes` to stdout without holding the thread. */
-export async function writeOutput(bytes: Uint8Array): Promise<void> {
+/** Writes all of `bytes` without holding the thread. */
+export async function writeOutput(bytes: Uint8Array, stream: Stream = Deno.stdout): Promise<void> {
   for (let done = 0; done < bytes.length;) {
-    done += await whenReady(() => Deno.stdout.write(bytes.subarray(done)));
+    done += await whenReady(() => stream.write(bytes.subarray(done)));
   }
 }
 
@@ -79,6 +82,11 @@ export function writeText(stream: Stream, text: string | Uint8Array): void {
       if (!(error instanceof Deno.errors.WouldBlock)) throw error;
     }
   }
+}
+
+/** Says something on stderr, in the command's own name. */
+export function note(message: string): void {
+  writeText(Deno.stderr, `ringside: ${oneLine(message)}\n`);
 }
 
 /** Another process may have made a stream that we share non-blocking. */

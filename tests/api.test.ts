@@ -37,10 +37,10 @@ Deno.test("mod.ts exports these values and types, and no others", async () => {
       "DemoGuest Device Events ExecOptions ExecResult Exit Fault Finding Frame GuestProcess Hit " +
       "Hook Hypercalls InjectedFault Instruction InterruptController LguestHost LinuxGuest " +
       "LinuxGuestOptions Machine Mmu Module ModuleInstance NetControls NetOptions PageWalk " +
-      "Place Port PortOptions Profile QueueInfo Registers SavePurpose ShadowEntry Switcher " +
-      "Symbols Timer VirtioBehavior VirtioContext VirtioDefinition VirtioDriver VirtioOptions " +
-      "VirtiofsOptions VmOptions VsockConnection VsockControls VsockOptions WaitOptions " +
-      "WatchOptions",
+      "Place Port PortOptions Profile QueueInfo Registers ReplayOptions RestoreOptions " +
+      "SavePurpose ShadowEntry Switcher Symbols Timer VirtioBehavior VirtioContext " +
+      "VirtioDefinition VirtioDriver VirtioOptions VirtiofsOptions VmOptions VsockConnection " +
+      "VsockControls VsockOptions WaitOptions WatchOptions",
   );
 });
 

@@ -1,16 +1,19 @@
 /** What Tab offers. */
 
 import type { Vm } from "../../mod.ts";
-import { COMMANDS } from "./commands.ts";
+import { COMMANDS } from "./commands/all.ts";
 
 /** A name at the end of the line, after a chain of plain properties, if any. */
 const NAME_AT_END = /(?<![\w$.)\]])((?:[a-z_$][\w$]*\??\.)*)([\w$]*)$/i;
 
 /** Returns the candidates, and the end of the line that they complete. No function is called. */
 export function complete(line: string, vm: Vm, variables: object): [string[], string] {
-  const [, command, argument] = /^\s*(\w+)\s+(\S*)$/.exec(line) ?? [];
-  const choices = COMMANDS.get(command)?.choices?.(vm);
-  if (choices) return startingWith(argument, choices);
+  const [command, ...words] = line.trimStart().split(/\s+/);
+  const argument = words.pop();
+  if (argument !== undefined) {
+    const choices = COMMANDS.get(command)?.choices?.(vm, words, argument) ?? [];
+    if (choices.length > 0) return startingWith(argument, choices);
+  }
 
   const [whole, chain, start] = NAME_AT_END.exec(line) ?? [];
   if (whole === undefined) return [[], ""];

@@ -41,13 +41,18 @@ export class GuestOutput {
     this.#show(this.#waiting.length);
   }
 
+  /** The same, but for a line that has no end yet. */
+  flushLines(): void {
+    this.#show(this.#waiting.lastIndexOf("\n") + 1);
+  }
+
   close(): void {
     this.#subscription[Symbol.dispose]();
     this.flush();
   }
 
   #showLines(): void {
-    this.#show(this.#waiting.lastIndexOf("\n") + 1);
+    this.flushLines();
     const { length } = this.#waiting;
     if (length === 0 || length > LONGEST_LINE) return this.flush();
     this.#timer = setTimeout(
@@ -57,6 +62,7 @@ export class GuestOutput {
   }
 
   #show(length: number): void {
+    if (length === 0) return;
     const text = stripVTControlCharacters(this.#waiting.slice(0, length)).replaceAll("\r", "");
     this.#waiting = this.#waiting.slice(length);
     if (text) this.#print(printable(text.replace(/\n$/, "")));

@@ -4,6 +4,7 @@ import { stripVTControlCharacters } from "node:util";
 import type { Vm } from "../../mod.ts";
 import { Ending, type Lifetime, STATUS } from "../lifetime.ts";
 import {
+  CTRL_C,
   ESCAPE_KEY,
   ESCAPE_KEY_NAME,
   lendDisplay,
@@ -16,12 +17,11 @@ import { printable } from "../text.ts";
 import { complete } from "./complete.ts";
 import { Editor } from "./editor.ts";
 import { type FrontEnd, Session } from "./session.ts";
-import * as view from "./views.ts";
+import { state } from "./views/machine.ts";
 
 const PROMPT = "ringside> ";
 const CONTINUATION = "      ... ";
 
-const CTRL_C = 0x03;
 const LINE_ENDS = [0x0a, 0x0d];
 
 export class Interactive implements FrontEnd {
@@ -37,8 +37,8 @@ export class Interactive implements FrontEnd {
   constructor(vm: Vm, lifetime: Lifetime) {
     this.#vm = vm;
     this.#lifetime = lifetime;
-    // Before the session listens, so that its news of the exit comes after the console has gone.
-    vm.on("exit", () => this.#detach?.());
+    // Before the session listens, so that its news comes after the console has gone.
+    for (const event of ["exit", "hit", "pause"] as const) vm.on(event, () => this.#detach?.());
     this.#session = new Session(vm, lifetime, this);
     this.#editor = new Editor((line) => complete(line, vm, this.#session.scope.variables));
     lifetime.onInterrupt = () => this.#interrupt();
@@ -141,7 +141,7 @@ export class Interactive implements FrontEnd {
       this.#session.interrupt();
       this.print("^C");
     }
-    if (wasRunning) this.print(view.state(this.#vm));
+    if (wasRunning) this.print(state(this.#vm));
     else if (wasIdle) this.print("[quit or Ctrl-D leaves]");
   }
 }

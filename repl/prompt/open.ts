@@ -1,34 +1,40 @@
 /** `ringside repl`. */
 
-import type { Vm } from "../../mod.ts";
 import { type Lifetime, unlessAborted } from "../lifetime.ts";
+import type { GuestKind } from "../machine-flags.ts";
+import type { Started } from "../start.ts";
 import { ESCAPE_KEY_NAME } from "../terminal.ts";
-import { Script } from "./script.ts";
 
-const BARE_HINT =
-  `This is a bare pc board with no kernel, so you are the driver: try vm.bus.in(0x3fd, 1).
+const HELP = "help lists the commands; any other line is TypeScript, with the machine as vm.";
+
+const HINTS: Partial<Record<GuestKind, string>> = {
+  bundled: `This is the bundled lguest kernel. To talk to its shell: send help, or console.
+To watch the Host: trace hypercalls, then send run heap. Or shadow, or stats.
+${HELP}`,
+  bare: `This is a bare pc board, so you are the driver: try vm.bus.in(0x3fd, 1).
 To boot a guest, start again with --linux, or with the path of a kernel.
-help lists the commands; any other line is TypeScript, with the machine as vm.`;
+${HELP}`,
+};
 
 const GUEST_HINT = "help lists the commands. Ctrl-C pauses the guest; " +
   `console attaches to it until ${ESCAPE_KEY_NAME}.`;
 
 export interface PromptOptions {
-  /** The machine has no kernel. */
-  readonly bare: boolean;
+  readonly kind: GuestKind;
   readonly paused: boolean;
 }
 
 export async function openPrompt(
-  vm: Vm,
+  { vm, gdb }: Started,
   lifetime: Lifetime,
-  options: PromptOptions,
+  { kind, paused }: PromptOptions,
 ): Promise<void> {
   const onTerminal = Deno.stdin.isTerminal() && Deno.stdout.isTerminal();
-  const FrontEnd = onTerminal ? (await import("./interactive.ts")).Interactive : Script;
-  const frontEnd = new FrontEnd(vm, lifetime);
-  if (onTerminal) frontEnd.print(options.bare ? BARE_HINT : GUEST_HINT);
+  const frontEnd = onTerminal
+    ? new (await import("./interactive.ts")).Interactive(vm, lifetime)
+    : new (await import("./script.ts")).Script(vm, lifetime, gdb?.finished);
+  if (onTerminal) frontEnd.print(HINTS[kind] ?? GUEST_HINT);
   // A bare board stays paused too: it has no instruction to run.
-  if (!options.paused && !options.bare) vm.resume();
+  if (!paused && !gdb && kind !== "bare") vm.resume();
   await unlessAborted(frontEnd.run(), lifetime.signal);
 }

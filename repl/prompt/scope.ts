@@ -8,13 +8,11 @@ import { HELPERS, type Helpers, rewrite } from "./rewrite.ts";
 export class Scope implements AsyncDisposable {
   /** Kept apart from the globals, so that `const process = 1` breaks nothing. */
   readonly variables: Record<string, unknown> = Object.create(null);
-  readonly #vm: ringside.Vm;
   readonly #resources = new AsyncDisposableStack();
   readonly #helpers: Helpers;
 
   /** `interruption` returns the signal that the next Ctrl-C will abort. */
   constructor(vm: ringside.Vm, interruption: () => AbortSignal) {
-    this.#vm = vm;
     Object.assign(this.variables, ringside, { vm });
     this.#helpers = {
       interruptible: (value) => unlessAborted(value, interruption()),
@@ -30,22 +28,6 @@ export class Scope implements AsyncDisposable {
     const start = new Function(HELPERS, code).call(this.variables, this.#helpers);
     for (const name of names) this.variables[name] ??= undefined;
     return start();
-  }
-
-  /** The value of a command's argument: an expression in which registers are variables too. */
-  number(expression: string): number {
-    const code = expression.replace(/(?<![\w)])[$%](?=[a-z])/g, "");
-    let value: unknown;
-    try {
-      const evaluate = new Function("$regs", `with (this) with ($regs) return (${code})`);
-      value = evaluate.call(this.variables, { ...this.#vm.regs });
-    } catch {
-      // The message below says more than the engine's would.
-    }
-    if (typeof value === "bigint" || Number.isInteger(value)) return Number(value);
-    throw new RangeError(
-      `${expression} is not a whole number; write one such as 16, 0xc0100000 or esp+4`,
-    );
   }
 
   [Symbol.asyncDispose](): Promise<void> {

@@ -13,6 +13,7 @@ export class Script implements FrontEnd {
   readonly #vm: Vm;
   readonly #lifetime: Lifetime;
   readonly #session: Session;
+  readonly #linger: (() => Promise<void>) | undefined;
   readonly #input = readLines();
   readonly #lines: string[] = [];
   #linesRead = 0;
@@ -20,7 +21,9 @@ export class Script implements FrontEnd {
   #lineNumber = 0;
   #failed = false;
 
-  constructor(vm: Vm, lifetime: Lifetime) {
+  /** After the last line, the script waits for `linger`. */
+  constructor(vm: Vm, lifetime: Lifetime, linger?: () => Promise<void>) {
+    this.#linger = linger;
     this.#vm = vm;
     this.#lifetime = lifetime;
     // There is no terminal to restore.
@@ -40,6 +43,7 @@ export class Script implements FrontEnd {
     }
     // A promise that the last line left to reject is reported only on the next turn.
     await new Promise((resolve) => setTimeout(resolve));
+    await this.#linger?.();
     this.quit();
   }
 

@@ -3,11 +3,16 @@
 import type { Vm } from "../../mod.ts";
 import { type Lifetime, unlessAborted } from "../lifetime.ts";
 import { printable } from "../text.ts";
-import { COMMANDS, type Context, parseArguments } from "./commands.ts";
+import { COMMANDS } from "./commands/all.ts";
+import { parseArguments, type PromptContext, splitLine } from "./commands/command.ts";
+import { Expressions } from "./expressions.ts";
 import { GuestOutput } from "./guest-output.ts";
 import { Scope } from "./scope.ts";
+import { Tracer } from "./tracer.ts";
 import { toJavaScript } from "./typescript.ts";
-import * as view from "./views.ts";
+import { finding } from "./views/devices.ts";
+import { value } from "./views/layout.ts";
+import { state } from "./views/machine.ts";
 
 /** What makes `x = 1` or `step + 1` TypeScript, though they begin with a command's name. */
 const OPERATOR = /^(?:=|[-+*/%&|^<>!?]+=?\s|[!<>]=|\.\w|(?:as|in|instanceof)\s)/;
@@ -33,6 +38,7 @@ export class Session {
   readonly #vm: Vm;
   readonly #lifetime: Lifetime;
   readonly #frontEnd: FrontEnd;
+  readonly #tracer: Tracer;
   #interruption = new AbortController();
   /** The lines so far of a statement that is not finished. */
   #unfinished: string[] = [];
@@ -42,22 +48,19 @@ export class Session {
     this.#lifetime = lifetime;
     this.#frontEnd = frontEnd;
     this.scope = new Scope(vm, () => this.#interruption.signal);
-    this.output = new GuestOutput(vm, (text) => frontEnd.printAside(text));
+    this.output = new GuestOutput(vm, (text) => {
+      this.#tracer.flush();
+      frontEnd.printAside(text);
+    });
+    this.#tracer = new Tracer(vm, (text) => this.#print(text), () => this.output.flushLines());
     lifetime.defer(() => this.scope[Symbol.asyncDispose]());
     lifetime.defer(() => this.output.close());
     lifetime.onUncaught = (error) => this.#report(error);
     vm.on("error", ({ error }) => this.#report(error));
-    vm.on("exit", () => {
-      this.output.flush();
-      if (!lifetime.signal.aborted) frontEnd.printAside(printable(`[${view.state(vm)}]`));
-    });
-    // An `expect` that Ctrl-C has abandoned must not go on to consume the guest's output.
-    const expect = vm.console.expect.bind(vm.console);
-    vm.console.expect = (pattern, options = {}) =>
-      expect(
-        pattern,
-        typeof options === "object" ? { signal: this.#interruption.signal, ...options } : options,
-      );
+    vm.on("exit", () => this.#announce(state(vm)));
+    vm.on("hit", (hit) => this.#announce(String(hit)));
+    vm.on("finding", (found) => this.#announce(finding(found)));
+    vm.on("oops", ({ message }) => this.#announce(`oops: ${message}`));
   }
 
   /** Whether the next line continues a statement. */
@@ -69,8 +72,8 @@ export class Session {
   async enter(line: string): Promise<void> {
     try {
       const answer = await unlessAborted(this.#evaluate(line), this.#interruption.signal);
-      this.output.flush();
-      if (answer) this.#frontEnd.print(printable(answer));
+      this.#flush();
+      if (answer) this.#print(answer);
     } catch (error) {
       this.#report(error);
     }
@@ -83,15 +86,19 @@ export class Session {
 
   /** Rejects every `await` that typed code is in now. */
   interrupt(): void {
-    this.#interruption.abort(new Interrupted());
+    const reason = new Interrupted();
+    this.#interruption.abort(reason);
+    // An abandoned `expect` must not go on to consume the guest's output.
+    this.#vm.console.cancel(reason);
     this.#interruption = new AbortController();
   }
 
   async #evaluate(line: string): Promise<string | void> {
     if (!this.isContinuing && line.trimStart().startsWith("#")) return;
-    const [, name, rest = ""] = /^\s*([a-z]+)(?:\s+(.*?))?\s*$/.exec(line) ?? [];
+    const [name, rest] = splitLine(line);
     if (!this.isContinuing && this.#isCommand(name, rest)) {
-      return await COMMANDS.get(name)!.run(this.#context(), ...parseArguments(name, rest));
+      const command = COMMANDS.get(name)!;
+      return await command.run(this.#context(), ...parseArguments(name, command.usage, rest));
     }
     const lines = [...this.#unfinished.splice(0), line];
     let result: [unknown] | undefined;
@@ -110,36 +117,54 @@ export class Session {
     }
     if (result?.[0] === undefined) return;
     this.scope.variables._ = result[0];
-    return view.value(result[0]);
+    return value(result[0]);
   }
 
-  #isCommand(name: string | undefined, rest: string): boolean {
-    const command = COMMANDS.get(name ?? "");
+  #isCommand(name: string, rest: string): boolean {
+    const command = COMMANDS.get(name);
     if (!command) return false;
-    if (rest === "") return !(name! in this.scope.variables);
+    if (rest === "") return !(name in this.scope.variables);
+    if (command.typeScript?.test(rest)) return false;
     return command.usage.includes("TEXT")
       ? !rest.startsWith("= ")
       : !OPERATOR.test(rest.replace(/^\/\/.*/, ""));
   }
 
-  #context(): Context {
+  #context(): PromptContext {
     return {
       vm: this.#vm,
       signal: this.#interruption.signal,
-      number: (expression) => this.scope.number(expression),
+      expressions: new Expressions(this.#vm, this.scope.variables),
+      tracer: this.#tracer,
+      print: (text) => this.#print(text),
       showOutput: (shown) => void (this.output.shown = shown),
       attachConsole: () => this.#frontEnd.attachConsole(),
       quit: () => this.#frontEnd.quit(),
     };
   }
 
+  #print(text: string): void {
+    this.#frontEnd.print(printable(text));
+  }
+
+  /** Tells of something that happened to the guest, after all that came before it. */
+  #announce(news: string): void {
+    this.#flush();
+    if (!this.#lifetime.signal.aborted) this.#frontEnd.printAside(printable(`[${news}]`));
+  }
+
+  #flush(): void {
+    this.#tracer.flush();
+    this.output.flush();
+  }
+
   #report(error: unknown): void {
     if (error instanceof Interrupted || this.#lifetime.signal.aborted) return;
     if (error instanceof Deno.errors.BrokenPipe) return this.#lifetime.end(error);
-    this.output.flush();
+    this.#flush();
     const text = error instanceof Error
       ? `${error.name}: ${error.message}`
-      : `Uncaught ${view.value(error)}`;
+      : `Uncaught ${value(error)}`;
     this.#frontEnd.printError(printable(text));
   }
 }
