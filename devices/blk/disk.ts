@@ -44,6 +44,7 @@ export class Disk implements VirtioBehavior, Checked {
   /** Apart, so that changes can finish while reads wait for a paused guest. */
   readonly #reads = new Limiter(MAX_UNDER_WAY);
   readonly #changes = new Limiter(MAX_UNDER_WAY);
+  readonly #resizes = new Limiter(1);
   /** What requests wait for: the changes from before a reset, or a resize. */
   #barrier: Promise<void> | undefined;
   #undelivered = 0;
@@ -64,7 +65,7 @@ export class Disk implements VirtioBehavior, Checked {
       get size(): number {
         return size();
       },
-      resize: (size) => this.#resize(size),
+      resize: async (size) => await this.#resizes.run(() => this.#resize(size)),
     };
   }
 
@@ -134,9 +135,7 @@ export class Disk implements VirtioBehavior, Checked {
   }
 
   dispose(): Promise<void> {
-    const close = (): Promise<void> => this.medium.close();
-    const isIdle = !this.#barrier && this.#changes.isIdle;
-    return this.#closed ??= isIdle ? close() : this.#changesSoFar().then(close);
+    return this.#closed ??= this.medium.close(this.#changesSoFar());
   }
 
   async #changesSoFar(): Promise<void> {

@@ -118,14 +118,10 @@ export class ImageFile implements BlockStorage, Outside {
   }
 
   close(): Promise<void> {
-    const release = (): void => {
+    return this.#closed ??= this.#transfers.finished().then(() => {
       for (const handle of this.#handles) handle.close();
       if (this.#descriptor !== undefined) closeSync(this.#descriptor);
-    };
-    if (this.#closed) return this.#closed;
-    return this.#closed = Promise.resolve(
-      this.#transfers.isIdle ? release() : this.#transfers.finished().then(release),
-    );
+    });
   }
 
   async #at(position: number, transfer: (file: Deno.FsFile) => Promise<void>): Promise<void> {

@@ -36,6 +36,8 @@ const STATE = saved.object({
 export type SavedMedium = ReturnType<typeof STATE>;
 
 const STORAGE_WRITERS = new WeakSet<BlockStorage>();
+/** A machine that has just stopped may still hold the file that the next one wants. */
+const CLOSING = new Set<Promise<void>>();
 
 export class Medium {
   storage!: BlockStorage;
@@ -44,6 +46,7 @@ export class Medium {
   #volatile: VolatileStorage | undefined;
   #overlayFile: FileOverlay | undefined;
   #fingerprints: Fingerprint[] = [];
+  #hasFiles = false;
 
   private constructor(private readonly name: string) {}
 
@@ -96,8 +99,12 @@ export class Medium {
     }
   }
 
-  close(): Promise<void> {
-    return this.#cleanUp.disposeAsync();
+  /** Files wait for the `changes` under way. A script's own storage may never finish them. */
+  async close(changes?: Promise<void>): Promise<void> {
+    if (!this.#hasFiles) return await this.#cleanUp.disposeAsync();
+    const closed = Promise.resolve(changes).then(() => this.#cleanUp.disposeAsync());
+    CLOSING.add(closed);
+    await closed.finally(() => CLOSING.delete(closed));
   }
 
   async #open(layers: Layers): Promise<void> {
@@ -111,6 +118,8 @@ export class Medium {
   }
 
   async #openFiles(path: string, { overlayPath, inMemory, readOnly }: Layers): Promise<void> {
+    this.#hasFiles = true;
+    await Promise.allSettled([...CLOSING]);
     const writes = !inMemory && !readOnly;
     const open = async (...what: Parameters<typeof ImageFile.open>): Promise<ImageFile> => {
       const file = await ImageFile.open(...what);

@@ -11,6 +11,7 @@ import { identityOf, type Node, Nodes, SAVED_NODES } from "./nodes.ts";
 const { O_RDONLY, O_RDWR, O_WRONLY, O_CREAT, O_EXCL, O_NOFOLLOW, O_NONBLOCK } = fs.constants;
 /** A guest may not make a program that runs with the host user's rights. */
 const FILE_MODE_BITS = 0o777;
+const SET_ID_BITS = 0o6000;
 const FOLDER_MODE_BITS = 0o1777;
 const OWNER_READ_WRITE = 0o600;
 
@@ -108,11 +109,11 @@ export class Share {
   create(parent: Node, name: string, mode: number): Entry & { handle: number } {
     this.#checkWritable();
     const flags = O_RDWR | O_CREAT | O_EXCL | O_NOFOLLOW;
-    const descriptor = this.#atName(parent, name, (path) => {
-      // Deno resolves a link before it opens, so O_EXCL alone would not refuse one.
-      if (fs.lstatSync(path, { throwIfNoEntry: false })) throw new FileError("EEXIST");
-      return fs.openSync(path, flags, OWNER_READ_WRITE);
-    });
+    const descriptor = this.#atName(
+      parent,
+      name,
+      (path) => fs.openSync(path, flags, OWNER_READ_WRITE),
+    );
     let entry: Entry;
     try {
       fs.fchmodSync(descriptor, mode & FILE_MODE_BITS);
@@ -235,14 +236,27 @@ export class Share {
     }
   }
 
-  /** A device node or a pipe in the folder would lead out of it, and is never opened. */
+  /**
+   * A link, a device node or a pipe would lead out of the folder, and is never opened. O_NOFOLLOW
+   * is only a second fence: short of all permissions, Deno resolves a path before it opens it.
+   */
   #open(node: Node, writable: boolean): number {
     if (writable) this.#checkWritable();
     return this.#atNode(node, (path, stats) => {
       if (!stats.isFile() && !stats.isDirectory()) throw new FileError("EPERM");
       const isReadable = (stats.mode & fs.constants.S_IRUSR) !== 0;
       const access = !writable ? O_RDONLY : isReadable ? O_RDWR : O_WRONLY;
-      return fs.openSync(path, access | O_NOFOLLOW | O_NONBLOCK);
+      const descriptor = fs.openSync(path, access | O_NOFOLLOW | O_NONBLOCK);
+      try {
+        // The host's kernel would leave these on if we run as root.
+        if (writable && stats.mode & SET_ID_BITS) {
+          fs.fchmodSync(descriptor, stats.mode & FILE_MODE_BITS);
+        }
+        return descriptor;
+      } catch (error) {
+        fs.closeSync(descriptor);
+        throw error;
+      }
     });
   }
 }

@@ -1,205 +1,343 @@
 import assert from "node:assert/strict";
 import { blk, type BlkOptions } from "../../../devices/blk/blk.ts";
-import { InputError } from "../../../runtime/errors.ts";
-import { scratchFolder } from "../../support/tools.ts";
-import { board, randomNumbers } from "../board.ts";
-import { type Driver, driver, INDIRECT_DESC, until } from "../virtio/driver.ts";
+import type { BlkControls } from "../../../devices/blk/disk.ts";
+import { BLK_RULES } from "../../../devices/blk/rules.ts";
+import { bare, noise, refuses, rulesOf, summariesOf, textOf, turns, until } from "../bare.ts";
+import { randomNumbers } from "../board.ts";
+import {
+  DISCARD,
+  diskDriver,
+  FLUSH,
+  GET_ID,
+  header,
+  image,
+  IO_ERROR,
+  OK,
+  READ,
+  segment,
+  UNSUPPORTED,
+  WRITE,
+  WRITE_ZEROES,
+} from "./requests.ts";
 
-const [READ, WRITE, FLUSH, GET_ID] = [0, 1, 4, 8];
-const [OK, IO_ERROR, UNSUPPORTED] = [0, 1, 2];
+const MIB = 2 ** 20;
+const refusesDisk = (options: unknown, message: RegExp) =>
+  refuses(() => bare(blk(options as BlkOptions)), message);
 
-function header(type: number, sector: number | bigint = 0) {
-  return new Uint8Array(BigUint64Array.of(BigInt(type), BigInt(sector)).buffer);
-}
-
-function noise(length: number, seed = 1) {
-  const random = randomNumbers(seed);
-  return new Uint8Array(length).map(() => random(256));
-}
-
-async function read(d: Driver, sector: number | bigint, length: number) {
-  const { bytes } = await d.request([header(READ, sector), length, 1]);
-  return bytes.at(-1) === OK ? bytes.slice(0, -1) : bytes.at(-1);
-}
-
-async function write(d: Driver, sector: number, data: Uint8Array) {
-  return (await d.request([header(WRITE, sector), data, 1])).bytes[0];
-}
-
-async function image(contents: Uint8Array) {
-  const folder = await scratchFolder();
-  const path = `${folder.path}/my disk.img`;
-  await Deno.writeFile(path, contents);
-  return { ...folder, path, folder: folder.path };
-}
-
-async function refuses(options: unknown, message: RegExp) {
-  await assert.rejects(async () => await board([blk(options as BlkOptions)]), (error: Error) => {
-    assert.ok(error instanceof InputError, String(error));
-    assert.match(error.message, message);
-    return !error.message.includes("\n");
-  });
+/** A script's storage whose calls end when the test says so. */
+function gatedStorage() {
+  const calls: { what: string; finish(): void; fail(error: Error): void }[] = [];
+  const gate = (what: string) =>
+    new Promise<void>((finish, fail) => calls.push({ what, finish, fail }));
+  const storage = {
+    size: MIB,
+    read: (position: number) => gate(`read ${position}`),
+    write: (position: number) => gate(`write ${position}`),
+    flush: () => gate("flush"),
+  };
+  return { calls, storage };
 }
 
 Deno.test("each kind of storage keeps what is written, and pads its last sector", async () => {
-  const size = 6 * 2 ** 20 + 100;
+  const size = 6 * MIB + 100;
   const sectors = Math.ceil(size / 512);
   await using file = await image(new Uint8Array(size));
+  const { path } = file;
   const data = new Uint8Array(size);
-  const long = noise(5 * 2 ** 20 + 512);
-  for (const options of [{ path: file.path }, { data }, { size }]) {
-    await using b = await board([blk(options)]);
-    const d = driver(b.vm).start();
-    assert.equal(d.deviceConfig(0), sectors);
-    assert.equal(await write(d, 3, long), OK);
-    assert.deepEqual(await read(d, 3, long.length), long);
-    assert.deepEqual(await read(d, sectors - 1, 512), new Uint8Array(512));
-    assert.equal(await write(d, sectors - 1, noise(512)), OK);
-    assert.deepEqual(await read(d, sectors - 1, 512), noise(512));
-    assert.deepEqual((await d.request([header(FLUSH), 1])).bytes, Uint8Array.of(OK));
+  const long = noise(5 * MIB + 512);
+  const overlays = [{ path, overlay: true }, { path, overlay: `${path}.overlay` }];
+  for (const options of [...overlays, { path }, { data }, { size }]) {
+    await using vm = await bare(blk(options));
+    const d = diskDriver(vm);
+    assert.equal(d.driver.readConfig(0, 4), sectors);
+    assert.deepEqual(await d.read(sectors - 1, 512), new Uint8Array(512));
+    assert.equal(await d.write(3, long), OK);
+    assert.deepEqual(await d.read(3, long.length), long);
+    assert.equal(await d.write(sectors - 1, noise(512)), OK);
+    assert.deepEqual(await d.read(sectors - 1, 512), noise(512));
+    assert.equal(await d.flush(), OK);
+    assert.deepEqual(rulesOf(vm), []);
   }
-  for (const disk of [data, await Deno.readFile(file.path)]) {
+  for (const disk of [data, await Deno.readFile(path)]) {
     assert.deepEqual(disk.slice(1536, 1536 + long.length), long);
   }
 });
 
+Deno.test("random writes, zeroes, discards and resizes match a plain array", async () => {
+  // The sectors in use straddle the place where an overlay's second group begins.
+  const [first, span] = [32768 - 300, 600];
+  const start = new Uint8Array((first + span) * 512);
+  start.set(noise(span * 512), first * 512);
+  await using file = await image(start);
+  const { path } = file;
+  for (const options of [{ path, overlay: true }, { path, overlay: `${path}.o` }, { path }, {}]) {
+    await using vm = await bare(blk("path" in options ? options : { size: start.length }));
+    const d = diskDriver(vm);
+    const model = "path" in options ? start.slice(first * 512) : new Uint8Array(span * 512);
+    const random = randomNumbers(7);
+    for (let round = 0; round < 60; round++) {
+      const at = random(span);
+      const count = 1 + random(span - at);
+      const [from, to] = [at * 512, (at + count) * 512];
+      const action = random(5);
+      if (action < 2) {
+        const data = noise(Math.min(to - from, 512 << random(8)), round);
+        model.set(data, from);
+        assert.equal(await d.write(first + at, data), OK);
+      } else if (action === 2) {
+        model.fill(0, from, to);
+        const range = segment(first + at, count, random(2));
+        assert.equal(await d.status(header(WRITE_ZEROES), range), OK);
+      } else if (action === 3) {
+        assert.equal(await d.status(header(DISCARD), segment(first + at, count)), OK);
+        model.set(await d.read(first + at, to - from) as Uint8Array, from);
+      } else {
+        await vm.device<BlkControls>("blk0").resize((first + at) * 512);
+        await vm.device<BlkControls>("blk0").resize(start.length);
+        model.fill(0, from);
+      }
+      assert.deepEqual(await d.read(first, span * 512), model, `${Object.keys(options)} ${round}`);
+    }
+  }
+});
+
 Deno.test("a request means the same however it is split", async () => {
-  await using b = await board([blk({ size: "1M" })]);
-  const d = driver(b.vm).start([INDIRECT_DESC]);
+  await using vm = await bare(blk({ size: "1M" }));
+  const queue = diskDriver(vm).driver.queue(0);
   const random = randomNumbers(3);
   const split = (bytes: Uint8Array) => {
     const cuts = Array.from({ length: random(6) }, () => random(random(2) ? 20 : bytes.length));
-    return [0, ...cuts.sort((a, b) => a - b)].map((cut, at, all) => bytes.slice(cut, all[at + 1]));
+    return [0, ...cuts.sort((a, b) => a - b)].map((cut, at, all) => bytes.slice(cut, all[at + 1]))
+      .filter(({ length }) => length > 0);
   };
   for (let round = 0; round < 100; round++) {
     const [sector, data] = [random(2000), noise(1024, round)];
-    const options = { indirect: random(2) === 0 };
-    await d.request([...split(Uint8Array.of(...header(WRITE, sector), ...data)), 1], options);
+    await queue.request(...split(Uint8Array.of(...header(WRITE, sector), ...data)), 1);
     const room = split(new Uint8Array(1025)).map(({ length }) => length);
-    assert.deepEqual(await d.request([...split(header(READ, sector)), ...room, 0], options), {
-      bytes: Uint8Array.of(...data, OK),
-      length: 1025,
-    });
+    const answer = await queue.request(...split(header(READ, sector)), ...room);
+    assert.deepEqual(answer.data, Uint8Array.of(...data, OK));
   }
 });
 
-Deno.test("a request that cannot be done gets an error status", async () => {
-  await using b = await board([blk({ size: 4096 })]);
-  const d = driver(b.vm).start();
-  assert.equal(await read(d, 7, 1024), IO_ERROR);
-  assert.equal(await read(d, 2n ** 55n, 512), IO_ERROR);
-  assert.equal(await read(d, 0, 100), IO_ERROR);
-  assert.equal(await write(d, 8, noise(512)), IO_ERROR);
-  assert.equal((await d.request([header(99), 1])).bytes[0], UNSUPPORTED);
-});
+Deno.test("each rule has a request that trips it", async () => {
+  const sector = new Uint8Array(512);
+  const answered: [string, number, ...(Uint8Array | number)[]][] = [
+    ["blk-past-end", IO_ERROR, header(READ, 7), 1024],
+    ["blk-past-end", IO_ERROR, header(WRITE, 2n ** 55n), sector],
+    ["blk-past-end", IO_ERROR, header(DISCARD), segment(0, 1), segment(8, 1)],
+    ["blk-data-length", IO_ERROR, header(READ), 100],
+    ["blk-data-direction", IO_ERROR, header(READ), sector],
+    ["blk-data-direction", IO_ERROR, header(WRITE), 512],
+    ["blk-flush-sector", OK, header(FLUSH, 1)],
+    ["blk-flush-data", OK, header(FLUSH), sector],
+    ["blk-id-length", OK, header(GET_ID), 8],
+    ["blk-segment-length", IO_ERROR, header(DISCARD), new Uint8Array(12)],
+    ["blk-segment-count", UNSUPPORTED, header(WRITE_ZEROES), segment(0, 1), segment(1, 1)],
+    ["blk-segment-size", IO_ERROR, header(WRITE_ZEROES), segment(0, 2 ** 30)],
+    ["blk-segment-flags", UNSUPPORTED, header(DISCARD), segment(0, 1, 1)],
+    ["blk-segment-flags", UNSUPPORTED, header(WRITE_ZEROES), segment(0, 1, 2)],
+    ["blk-unknown-request", UNSUPPORTED, header(99)],
+  ];
+  const tripped = new Set<string>();
+  for (const [rule, status, ...parts] of answered) {
+    await using vm = await bare(blk({ size: 4096 }));
+    assert.deepEqual([await diskDriver(vm).status(...parts), ...rulesOf(vm)], [status, rule]);
+    tripped.add(rule);
+  }
 
-Deno.test("a request that cannot be answered is a finding", async () => {
-  await using b = await board([blk({ size: 4096 })]);
+  await using vm = await bare(blk({ size: 4096, readOnly: true }));
+  const d = diskDriver(vm, "blk0", { features: [] });
+  assert.deepEqual([await d.write(0, sector), await d.flush()], [IO_ERROR, OK]);
   for (const parts of [[new Uint8Array(15), 1], [header(FLUSH)]]) {
-    const d = driver(b.vm).start();
-    d.offer(parts);
-    d.notify();
-    assert.deepEqual([d.status() & 64, d.usedIndex()], [64, 0]);
+    const queue = diskDriver(vm).driver.queue(0);
+    queue.offer(...parts).done.catch(() => {});
+    queue.notify();
+    assert.match(vm.device("blk0").status.join(), /NEEDS_RESET/);
   }
-  assert.deepEqual(b.vm.findings.map(({ rule }) => rule), [
-    "blk-header-short",
-    "blk-status-missing",
-  ]);
+  assert.deepEqual(tripped.union(new Set(rulesOf(vm))), new Set(Object.keys(BLK_RULES)));
 });
 
 Deno.test("a host error is an I/O error", async () => {
   await using file = await image(noise(4096));
-  await using b = await board([blk({ path: file.path })]);
-  const d = driver(b.vm).start();
+  const fail = () => assert.fail("the script's storage is broken");
+  await using vm = await bare(
+    blk({ path: file.path }),
+    blk({ storage: { size: 512, read: fail } }),
+  );
+  const d = diskDriver(vm);
   await Deno.truncate(file.path, 512);
-  assert.equal(await read(d, 4, 512), IO_ERROR);
-  assert.deepEqual(await read(d, 0, 512), noise(512));
+  assert.equal(await d.read(4, 512), IO_ERROR);
+  assert.deepEqual(await d.read(0, 512), noise(512));
+  assert.equal(await diskDriver(vm, "blk1").read(0, 512), IO_ERROR);
+  assert.ok(vm.device("blk1").features.includes("RO"));
+  assert.match(JSON.stringify(vm.modules.map((module) => module.describe())), /is broken/);
+});
+
+Deno.test("requests on several queues are under way together, and end in any order", async () => {
+  const { calls, storage } = gatedStorage();
+  await using vm = await bare(blk({ storage, queues: 2 }));
+  const { driver } = diskDriver(vm);
+  assert.equal(driver.readConfig(34, 2), 2);
+  const slow = driver.queue(0).request(header(READ, 1), 512, 1);
+  const quick = driver.queue(0).request(header(WRITE, 2), noise(512), 1);
+  const flush = driver.queue(1).request(header(FLUSH), 1);
+  await until(() => calls.length === 3);
+  assert.deepEqual(calls.map(({ what }) => what), ["read 512", "write 1024", "flush"]);
+  calls[1].finish();
+  assert.equal((await quick).bytes[0], OK);
+  const inFlight = (queue: number) => vm.device("blk0").queue(queue).inspect().inFlight.length;
+  assert.deepEqual([inFlight(0), inFlight(1)], [1, 1]);
+  calls[2].fail(new Error("no space"));
+  calls[0].finish();
+  assert.deepEqual([(await flush).bytes[0], (await slow).bytes[512]], [IO_ERROR, OK]);
+});
+
+Deno.test("a driver that cannot flush gets a flush with each write", async () => {
+  const { calls, storage } = gatedStorage();
+  await using vm = await bare(blk({ storage }));
+  const written = diskDriver(vm, "blk0", { features: [] }).write(0, noise(512));
+  for (const index of [0, 1]) {
+    await until(() => calls[index]);
+    assert.equal(vm.device("blk0").queue(0).inspect().inFlight.length, 1);
+    calls[index].finish();
+  }
+  assert.deepEqual([await written, calls[1].what], [OK, "flush"]);
+});
+
+Deno.test("a reset drops the writes that have not begun, and later ones wait for the rest", async () => {
+  const { calls, storage } = gatedStorage();
+  await using vm = await bare(blk({ storage }));
+  const queue = diskDriver(vm).driver.queue(0);
+  for (let at = 0; at < 20; at++) {
+    queue.offer(header(WRITE, at), noise(512), 1).done.catch(() => {});
+  }
+  queue.notify();
+  await turns();
+  const begun = calls.splice(0);
+  assert.ok(begun.length > 1 && begun.length < 20);
+  const later = diskDriver(vm).write(100, noise(512));
+  await turns();
+  assert.equal(calls.length, 0);
+  for (const call of begun) call.finish();
+  await until(() => calls.length > 0);
+  calls[0].finish();
+  assert.deepEqual([await later, ...calls.map(({ what }) => what)], [OK, "write 51200"]);
+});
+
+Deno.test("a resize reaches the file and the driver, and blames no one", async () => {
+  await using file = await image(noise(4096));
+  await using vm = await bare(blk({ path: file.path }), blk({ data: noise(512) }));
+  const d = diskDriver(vm);
+  const disk = vm.device<BlkControls>("blk0");
+  await disk.resize("1M");
+  await until(() => d.driver.configChanges === 1);
+  assert.deepEqual([d.driver.readConfig(0, 4), disk.size], [2048, MIB]);
+  assert.equal((await Deno.stat(file.path)).size, MIB);
+  await disk.resize(1024);
+  assert.deepEqual([await d.read(2, 512), rulesOf(vm)], [IO_ERROR, []]);
+  await refuses(() => disk.resize("big"), /not a size/);
+  await refuses(() => vm.device<BlkControls>("blk1").resize("1M"), /fixed size/);
+});
+
+Deno.test("a discard gives the file's space back", async () => {
+  await using file = await image(noise(MIB));
+  await using vm = await bare(blk({ path: file.path }));
+  assert.equal(await diskDriver(vm).status(header(DISCARD), segment(0, 2048)), OK);
+  const { size, blocks } = await Deno.stat(file.path);
+  assert.ok(size === MIB && blocks! < 1024, `${size} bytes in ${blocks} blocks`);
 });
 
 Deno.test("disks have names, serials and summaries", async () => {
-  await using b = await board([
+  await using vm = await bare(
     blk({ size: "2M" }),
     blk({ size: 1, serial: "12345678901234567890" }),
-  ]);
-  assert.deepEqual(b.vm.devices.map(({ name, type }) => `${name} ${type}`), [
-    "blk0 blk",
-    "blk1 blk",
-  ]);
-  for (const [slot, id] of [[2, "12345678901234567890"], [1, "blk0".padEnd(20, "\0")]] as const) {
-    const { bytes } = await driver(b.vm, { slot }).start().request([header(GET_ID), 21]);
-    assert.equal(new TextDecoder().decode(bytes), `${id}\0`);
+  );
+  for (const [name, id] of [["blk1", "12345678901234567890"], ["blk0", "blk0".padEnd(20, "\0")]]) {
+    const { bytes } = await diskDriver(vm, name).driver.queue(0).request(header(GET_ID), 21);
+    assert.equal(textOf(bytes), `${id}\0`);
   }
-  const d = driver(b.vm);
-  await read(d, 2048, 4096);
-  await write(d, 1, noise(512));
-  const { used } = b.vm.device("blk0").queue(0).inspect();
-  assert.deepEqual(used.map(({ summary }) => summary), [
-    "get id",
+  const d = diskDriver(vm);
+  await d.read(2048, 4096);
+  await d.write(1, noise(512));
+  await d.status(header(DISCARD), segment(8, 16), segment(64, 8));
+  assert.deepEqual(summariesOf(vm, "blk0", 0), [
     "read 8 sectors at 2048",
     "write 1 sector at 1",
+    "discard 16 sectors at 8 and 1 more range",
   ]);
-  assert.match(Deno.inspect(b.vm.device("blk0")), /DRIVER_OK/);
-  assert.match(JSON.stringify(b.vm.device("blk0")), /DRIVER_OK/);
-});
-
-Deno.test("a reset drops the writes that have not begun", async () => {
-  const data = new Uint8Array(512);
-  await using b = await board([blk({ data })]);
-  const d = driver(b.vm).start();
-  d.offer([header(WRITE), noise(512), 1]);
-  d.notify();
-  assert.deepEqual(await read(d.start(), 0, 512), new Uint8Array(512));
 });
 
 Deno.test("disposal ends a long read that a stopped machine will never take", async () => {
-  await using file = await image(new Uint8Array(8 * 2 ** 20));
+  await using file = await image(new Uint8Array(24 * MIB));
   {
-    await using b = await board([blk({ path: file.path })]);
-    const d = driver(b.vm).start();
-    const answer = d.offer([header(READ), 8 * 2 ** 20, 1]);
-    d.notify();
-    await until(() => answer()[0] === 0);
+    await using vm = await bare(blk({ path: file.path }));
+    diskDriver(vm).read(0, 24 * MIB).catch(() => {});
+    await until(() => vm.device("blk0").queue(0).inspect().inFlight.length > 0);
   }
-  await using again = await board([blk({ path: file.path })]);
-  assert.equal(again.vm.devices.length, 1);
+  await using again = await bare(blk({ path: file.path }));
+  assert.equal(again.devices.length, 1);
 });
 
-Deno.test("a read-only disk refuses writes, and needs only read permission", {
-  permissions: { read: true, write: false },
+Deno.test("disposal does not wait for a script's storage that hangs", async () => {
+  const { calls, storage } = gatedStorage();
+  let closed = false;
+  {
+    await using vm = await bare(
+      blk({ storage: { ...storage, close: () => void (closed = true) } }),
+    );
+    diskDriver(vm).write(0, noise(512)).catch(() => {});
+    await until(() => calls.length > 0);
+  }
+  assert.ok(closed);
+});
+
+Deno.test("a read-only disk and an overlay in memory need only read permission", {
+  permissions: { read: true },
 }, async () => {
   const path = new URL(import.meta.url);
-  await using b = await board([blk({ path, readOnly: true })]);
-  const d = driver(b.vm).start();
-  assert.ok(d.offered(0) & 1 << 5);
-  assert.equal(await write(d, 0, noise(512)), IO_ERROR);
-  assert.deepEqual(await read(d, 0, 512), (await Deno.readFile(path)).slice(0, 512));
-  await refuses({ path }, /cannot be opened for writing.*readOnly/);
+  await using vm = await bare(blk({ path, readOnly: true }), blk({ path, overlay: true }));
+  const [d, overlaid] = [diskDriver(vm), diskDriver(vm, "blk1")];
+  assert.deepEqual([await d.write(0, noise(512)), await overlaid.write(0, noise(512))], [
+    IO_ERROR,
+    OK,
+  ]);
+  assert.deepEqual(await d.read(0, 512), (await Deno.readFile(path)).slice(0, 512));
+  await refusesDisk({ path }, /cannot be opened for writing.*readOnly/);
 });
 
 Deno.test("an image has one writer at a time, under any name", async () => {
   await using file = await image(noise(512));
   await Deno.symlink(file.path, `${file.folder}/alias`);
-  await using b = await board([blk({ path: file.path }), blk({ path: file.path, readOnly: true })]);
-  await refuses({ path: `${file.folder}/alias` }, /another writer/);
-  b.vm.stop("poweroff");
-  await using next = await board([blk({ path: file.path })]);
-  assert.deepEqual(await read(driver(next.vm).start(), 0, 512), noise(512));
+  await using vm = await bare(blk({ path: file.path }), blk({ path: file.path, readOnly: true }));
+  await refusesDisk({ path: `${file.folder}/alias` }, /another writer/);
+  vm.stop("poweroff");
+  await using next = await bare(blk({ path: file.path }));
+  assert.deepEqual(await diskDriver(next).read(0, 512), noise(512));
+  const { storage } = gatedStorage();
+  await refuses(() => bare(blk({ storage }), blk({ storage })), /another writer/);
 });
 
 Deno.test("bad options and images get one line that names the cause", async () => {
   await using file = await image(Uint8Array.of(0x51, 0x46, 0x49, 0xfb, 0, 0, 0, 3));
-  await refuses({ path: file.path }, /my disk.img" is in qcow2 format/);
-  await refuses({ path: `${file.path}\nx` }, /does not exist/);
-  await refuses({ path: file.folder }, /is a folder/);
-  await refuses({ path: "/dev/null" }, /is not a file/);
-  await refuses({ size: 1, readonly: true }, /no option "readonly".*readOnly/);
-  await refuses({ size: 1, readOnly: "maybe" }, /readOnly is "maybe"; it must be true or false/);
-  await refuses({ size: 1, transport: "usb" }, /"usb".*pci-modern/);
-  await refuses({ size: 1, serial: "x".repeat(21) }, /up to 20/);
-  await refuses({ size: "big" }, /such as 64M/);
-  await refuses({ size: 1, path: "x" }, /given path and size/);
-  await refuses({}, /given none/);
-  await refuses("disk.img", /takes an object/);
+  using _socket = Deno.listen({ transport: "unix", path: `${file.folder}/socket` });
+  await refusesDisk({ path: file.path }, /my disk.img" is in qcow2 format/);
+  await refusesDisk({ path: `${file.path}\nx` }, /does not exist/);
+  await refusesDisk({ path: file.folder }, /is a folder/);
+  await refusesDisk({ path: `${file.folder}/socket` }, /is not a file/);
+  await refusesDisk({ size: 1, readonly: true }, /no option "readonly".*readOnly/);
+  await refusesDisk(
+    { size: 1, readOnly: "maybe" },
+    /readOnly is "maybe"; it must be true or false/,
+  );
+  await refusesDisk({ size: 1, transport: "usb" }, /"usb".*pci-modern/);
+  await refusesDisk({ size: 1, serial: "x".repeat(21) }, /up to 20/);
+  await refusesDisk({ size: 1, queues: 0 }, /from 1 to 64/);
+  await refusesDisk({ size: 1, overlay: file.path }, /needs a path/);
+  await refusesDisk({ storage: { size: 512 } }, /read\(position, bytes\)/);
+  await refusesDisk({ size: "big" }, /such as 64M/);
+  await refusesDisk({ size: 1, path: "x" }, /given path and size/);
+  await refusesDisk({}, /given none/);
+  await refusesDisk("disk.img", /takes an object/);
 });
 
 Deno.test("a container is known by its header or its footer", async () => {
@@ -207,6 +345,6 @@ Deno.test("a container is known by its header or its footer", async () => {
   for (const [name, magic, offset] of marks as [string, string, number][]) {
     const data = new Uint8Array(2048);
     data.set([...magic].map((character) => character.charCodeAt(0)), offset);
-    await refuses({ data }, new RegExp(`in ${name} format`));
+    await refusesDisk({ data }, new RegExp(`in ${name} format`));
   }
 });

@@ -1,0 +1,239 @@
+/** What Linux never sends. Its own use of the device is in ../workloads.test.ts. */
+
+import assert from "node:assert/strict";
+import { virtioDriver } from "../../../devices/virtio/driver/driver.ts";
+import { VIRTIOFS_RULES } from "../../../devices/virtiofs/rules.ts";
+import { virtiofs } from "../../../devices/virtiofs/virtiofs.ts";
+import { concat, cString, viewOf, words } from "../../../runtime/bytes.ts";
+import type { Machine } from "../../../runtime/machine.ts";
+import { scratchFolder } from "../../support/tools.ts";
+import { bare, refuses, rulesOf, summariesOf, textOf, utf8 } from "../bare.ts";
+import { randomNumbers } from "../board.ts";
+
+const OP = {
+  ...{ LOOKUP: 1, FORGET: 2, GETATTR: 3, SETATTR: 4, SYMLINK: 6, MKNOD: 8, MKDIR: 9, UNLINK: 10 },
+  ...{ RMDIR: 11, RENAME: 12, LINK: 13, OPEN: 14, READ: 15, WRITE: 16, INIT: 26, OPENDIR: 27 },
+  ...{ READDIR: 28, CREATE: 35 },
+};
+const [EPERM, EBADF, EINVAL, EROFS] = [1, 9, 22, 30];
+const ROOT = 1;
+const READ_WRITE = 2;
+const SECRET = "top secret";
+
+function message(opcode: number, node: number, ...parts: (Uint8Array | string)[]) {
+  const body = concat(parts.map((part) => typeof part === "string" ? cString(part) : part));
+  return concat([words(40 + body.length, opcode, 1, 0, node, 0, 0, 0, 0, 0), body]);
+}
+
+async function mount(vm: Machine) {
+  const driver = virtioDriver(vm, "virtiofs0");
+  const call = async (...what: Parameters<typeof message>) => {
+    const { data } = await driver.queue(1).request(message(...what), 4096);
+    const body = data.subarray(16);
+    // Nodes and handles both come first in their answers.
+    const id = body.length >= 4 ? viewOf(body).getUint32(0, true) : 0;
+    return { errno: Math.abs(viewOf(data).getInt32(4, true)), body, id };
+  };
+  await call(OP.INIT, 0, words(7, 31, 0, 0));
+  const transfer = (handle: number, size: number) => words(handle, 0, 0, 0, size, 0, 0, 0, 0, 0);
+  return {
+    ...{ driver, call },
+    lookup: (parent: number, name: string) => call(OP.LOOKUP, parent, name),
+    open: (node: number, flags = 0) => call(OP.OPEN, node, words(flags, 0)),
+    read: (handle: number, opcode = OP.READ) => call(opcode, 0, transfer(handle, 1000)),
+    write: (handle: number) => call(OP.WRITE, 0, transfer(handle, 4), utf8("mine")),
+    create: (parent: number, name: string, mode = 0o644) =>
+      call(OP.CREATE, parent, words(READ_WRITE, mode, 0, 0), name),
+    mkdir: (parent: number, name: string) => call(OP.MKDIR, parent, words(0o755, 0), name),
+    rename: (parent: number, name: string, to: number, newName: string) =>
+      call(OP.RENAME, parent, words(to, 0), name, newName),
+    link: (node: number, parent: number, name: string) =>
+      call(OP.LINK, parent, words(node, 0), name),
+    /** Sets the mode, the size and the times that `valid` picks. */
+    change: (node: number, valid: number, mode = 0o777) =>
+      call(OP.SETATTR, node, words(valid, ...Array(16).fill(0), mode, 0, 0, 0, 0)),
+  };
+}
+
+/** A shared folder, and beside it one that must stay unseen and untouched. */
+async function folders() {
+  const scratch = await scratchFolder();
+  const [shared, outside] = [`${scratch.path}/shared`, `${scratch.path}/outside`];
+  await Deno.mkdir(shared);
+  await Deno.mkdir(outside);
+  await Deno.writeTextFile(`${shared}/file`, "shared");
+  await Deno.writeTextFile(`${outside}/file`, SECRET);
+  await Deno.writeTextFile(`${outside}/${SECRET}`, "");
+  const state = () =>
+    [scratch.path, outside, `${outside}/file`].map((path) => {
+      const { mode, size, nlink, mtime, isFile } = Deno.lstatSync(path);
+      return [mode, size, nlink, mtime, isFile || [...Deno.readDirSync(path)].length];
+    });
+  const before = state();
+  return { ...scratch, shared, outside, checkOutside: () => assert.deepEqual(state(), before) };
+}
+
+// With fewer permissions, the jail has to do without /proc.
+for (const permissions of ["inherit", { read: true, write: true }] as const) {
+  const how = permissions === "inherit" ? "all permissions" : "only read and write";
+
+  Deno.test(`no name, link or rename leads out, with ${how}`, { permissions }, async () => {
+    await using host = await folders();
+    await using vm = await bare(virtiofs({ path: host.shared }));
+    const fs = await mount(vm);
+    for (const name of ["..", ".", "", "../outside/file", host.outside]) {
+      const attempts = [
+        fs.lookup(ROOT, name),
+        fs.create(ROOT, name),
+        fs.rename(ROOT, "file", ROOT, name),
+      ];
+      for (const { errno } of await Promise.all(attempts)) assert.equal(errno, EINVAL, name);
+    }
+    const toFolder = await fs.call(OP.SYMLINK, ROOT, "to folder", host.outside);
+    const toFile = await fs.call(OP.SYMLINK, ROOT, "to file", "../outside/file");
+    await fs.call(OP.SYMLINK, ROOT, "to nothing", "../outside/new");
+    // A folder that the guest knows, which the host then swaps for a link.
+    const swapped = await fs.mkdir(ROOT, "swapped");
+    const inner = await fs.create(swapped.id, "file");
+    await Deno.rename(`${host.shared}/swapped`, `${host.shared}/moved`);
+    await Deno.symlink(host.outside, `${host.shared}/swapped`);
+
+    const attempts = [
+      ...[toFolder.id, swapped.id].flatMap((folder) => [
+        fs.lookup(folder, "file"),
+        fs.create(folder, "new"),
+        fs.mkdir(folder, "new"),
+        fs.call(OP.UNLINK, folder, "file"),
+        fs.rename(folder, "file", ROOT, "stolen"),
+        fs.rename(ROOT, "file", folder, "planted"),
+        fs.change(folder, 1),
+      ]),
+      fs.open(toFile.id),
+      fs.open(inner.id),
+      fs.change(toFile.id, 1),
+      fs.change(toFile.id, 8),
+      fs.link(toFile.id, ROOT, "hard"),
+      fs.create(ROOT, "to nothing"),
+      fs.mkdir(ROOT, "to nothing"),
+      fs.read((await fs.call(OP.OPENDIR, swapped.id)).id, OP.READDIR),
+    ];
+    const succeeded = (await Promise.all(attempts)).flatMap(({ errno }, at) => errno ? [] : at);
+    assert.deepEqual(succeeded, []);
+    assert.equal((await fs.change(toFile.id, 16 | 32)).errno, 0);
+    assert.equal((await fs.rename(ROOT, "file", ROOT, "to file")).errno, 0);
+    assert.equal((await fs.call(OP.UNLINK, ROOT, "to folder")).errno, 0);
+    host.checkOutside();
+  });
+
+  Deno.test(`random requests stay in the folder, with ${how}`, { permissions }, async () => {
+    await using host = await folders();
+    await using vm = await bare(virtiofs({ path: host.shared }));
+    const fs = await mount(vm);
+    const random = randomNumbers(5);
+    const pick = <Item>(items: Item[]) => items[random(items.length)];
+    const nodes = [ROOT];
+    const node = () => random(3) ? pick(nodes.slice(-6)) : ROOT;
+    const name = () => pick(["a", "b", "c", "file", ".."]);
+    const makers = [
+      () => fs.lookup(node(), name()),
+      () => fs.mkdir(node(), name()),
+      () => fs.create(node(), name()),
+      () => fs.link(node(), node(), name()),
+      () => fs.call(OP.SYMLINK, node(), name(), pick([host.outside, `${host.outside}/file`])),
+    ];
+    const others = [
+      () => fs.rename(node(), name(), node(), name()),
+      () => fs.call(pick([OP.UNLINK, OP.RMDIR]), node(), name()),
+      () => fs.change(node(), pick([1, 8, 32])),
+      async () => await fs.write((await fs.open(node(), READ_WRITE)).id),
+      async () => await fs.read((await fs.open(node())).id),
+      async () => await fs.read((await fs.call(OP.OPENDIR, node())).id, OP.READDIR),
+    ];
+    for (let round = 0; round < 1000; round++) {
+      const { errno, id } = await pick(makers)();
+      if (!errno) nodes.push(id);
+      assert.ok(!textOf((await pick(others)()).body).includes(SECRET));
+    }
+    assert.ok(nodes.length > 100);
+    host.checkOutside();
+  });
+}
+
+Deno.test("a guest makes no device node and no set-user-ID program", async () => {
+  await using host = await folders();
+  await using vm = await bare(virtiofs({ path: host.shared }));
+  const fs = await mount(vm);
+  assert.equal((await fs.call(OP.MKNOD, ROOT, words(0o20666, 0, 0, 0), "node")).errno, EPERM);
+  await fs.create(ROOT, "made", 0o6755);
+  await fs.change((await fs.lookup(ROOT, "file")).id, 1, 0o6755);
+  await Deno.writeTextFile(`${host.shared}/old`, "");
+  await Deno.chmod(`${host.shared}/old`, 0o4755);
+  await fs.open((await fs.lookup(ROOT, "old")).id, READ_WRITE);
+  for (const name of ["made", "file", "old"]) {
+    assert.equal((await Deno.stat(`${host.shared}/${name}`)).mode, 0o100755);
+  }
+  assert.equal(summariesOf(vm, "virtiofs0", 1)[1], 'MKNOD "node" on node 1: errno 1');
+});
+
+Deno.test("a read-only share refuses every change", async () => {
+  await using host = await folders();
+  await using vm = await bare(virtiofs({ path: host.shared, readOnly: true }));
+  const fs = await mount(vm);
+  const { id } = await fs.lookup(ROOT, "file");
+  const changes = await Promise.all([
+    fs.open(id, READ_WRITE),
+    fs.change(id, 8),
+    fs.create(ROOT, "new"),
+    fs.mkdir(ROOT, "new"),
+    fs.link(id, ROOT, "new"),
+    fs.rename(ROOT, "file", ROOT, "new"),
+    fs.call(OP.SYMLINK, ROOT, "new", "file"),
+    fs.call(OP.UNLINK, ROOT, "file"),
+  ]);
+  assert.deepEqual(new Set(changes.map(({ errno }) => errno)), new Set([EROFS]));
+  const handle = (await fs.open(id)).id;
+  assert.deepEqual([(await fs.write(handle)).errno, textOf((await fs.read(handle)).body)], [
+    EBADF,
+    "shared",
+  ]);
+});
+
+Deno.test("many handles take few descriptors, and a reset frees them", async () => {
+  await using host = await folders();
+  const descriptors = () =>
+    [...Deno.readDirSync("/proc/self/fd")].filter(({ name }) => {
+      try {
+        return Deno.readLinkSync(`/proc/self/fd/${name}`).startsWith(host.shared);
+      } catch {
+        return false;
+      }
+    }).length;
+  await using vm = await bare(virtiofs({ path: host.shared }));
+  const fs = await mount(vm);
+  const { id } = await fs.lookup(ROOT, "file");
+  const first = await fs.open(id);
+  for (let count = 0; count < 700; count++) await fs.open(id);
+  assert.equal(descriptors(), 512);
+  assert.equal(textOf((await fs.read(first.id)).body), "shared");
+  fs.driver.reset();
+  assert.equal(descriptors(), 0);
+});
+
+Deno.test("each rule can be tripped, and bad options are named", async () => {
+  await using host = await folders();
+  await using vm = await bare(virtiofs({ path: host.shared }));
+  const queue = virtioDriver(vm, "virtiofs0").queue(1);
+  await queue.request(message(OP.GETATTR, ROOT), 256);
+  await queue.request(message(OP.INIT, 0, words(7, 31, 0, 0)), 20);
+  await queue.request(message(OP.FORGET, 2, words(1, 0)));
+  await queue.request(message(OP.GETATTR, ROOT), "more", 256);
+  queue.offer("short", 16).done.catch(() => {});
+  queue.notify();
+  assert.deepEqual(new Set(rulesOf(vm)), new Set(Object.keys(VIRTIOFS_RULES)));
+
+  const make = (options: object) => () => bare(virtiofs({ path: host.shared, ...options }));
+  await refuses(make({ path: `${host.shared}/file` }), /is not a folder/);
+  await refuses(make({ path: `${host.shared}/none` }), /does not exist/);
+  await refuses(make({ tag: "é".repeat(19) }), /1 to 36 bytes/);
+  await refuses(make({ transport: "pci-legacy" }), /no legacy form/);
+});
