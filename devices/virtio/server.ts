@@ -141,9 +141,7 @@ export class Server {
       own.cancel();
     });
     // A run repeats only if the order of the answers is not left to the host.
-    const due = (this.vm.clock as { isVirtual?: boolean }).isVirtual
-      ? this.#earlier.then(() => settled)
-      : settled;
+    const due = this.vm.clock.isVirtual ? this.#earlier.then(() => settled) : settled;
     this.#earlier = due.then(() => chain.use());
     this.vm.hold(this.#earlier);
   }
