@@ -1,24 +1,206 @@
 /** Picks the modules that make a machine. It is the one place that knows both core and board. */
 
-import { boardModules, choosePlatform } from "./boards.ts";
-import { readKernel } from "./runtime/boot/kernel.ts";
-import { panicWatch } from "./runtime/debug/panic.ts";
+import { BOARD_NAMES, boardModules, chooseBoard } from "./boards.ts";
+import { virtioConsole } from "./devices/console/console.ts";
+import { isRevivable, matchModules, MODULE_RECORD, type ModuleRecord, revive } from "./revive.ts";
+import type { Kernel } from "./runtime/boot/kernel.ts";
+import { commandChannel } from "./runtime/debug/commands/channel.ts";
+import { debugModules } from "./runtime/debug/modules.ts";
+import { TimeLayer } from "./runtime/debug/replay/layer.ts";
+import type { Entries } from "./runtime/debug/replay/recording.ts";
+import type { Snapshot } from "./runtime/debug/snapshot/snapshot.ts";
+import { type LguestHost, lguestHostOf } from "./runtime/lguest/view.ts";
 import { orderModules } from "./runtime/module-order.ts";
-import { checkOptions, memorySize, type VmOptions } from "./runtime/options.ts";
-import { VirtualMachine } from "./runtime/vm.ts";
+import type { Module } from "./runtime/module.ts";
+import {
+  checkOptions,
+  checkPath,
+  checkRestoreOptions,
+  type FileSource,
+  historyLimit,
+  memorySize,
+  type ReplayOptions,
+  type RestoreOptions,
+  type VmOptions,
+} from "./runtime/options.ts";
+import { saved } from "./runtime/saved.ts";
+
+/** The date at which a guest on the virtual clock starts. */
+const VIRTUAL_EPOCH = Date.UTC(2025, 0, 1);
+const DATE_TIMEOUT_MS = 60_000;
+
+/** All that it takes to make a machine again, but for its state. */
+const PLAN = saved.object({
+  board: saved.oneOf(...BOARD_NAMES),
+  memory: (size: unknown) => memorySize(saved.count(size, "the size of memory")),
+  kernel: saved.optional(saved.object({ isLinux: saved.flag, cmdline: saved.text })),
+  clock: saved.oneOf("host", "virtual"),
+  agent: saved.flag,
+  modules: saved.list(MODULE_RECORD),
+});
+type Plan = ReturnType<typeof PLAN>;
+
+/** Where a copy comes from. */
+interface Origin {
+  readonly snapshot: Snapshot<Plan>;
+  /** For a fork: the parent's modules, in the order of the plan. */
+  readonly parent?: readonly Module[];
+  readonly replay?: Entries;
+}
+
+/** Snapshots need libraries that a machine without them should not wait for. */
+function snapshots(): Promise<typeof import("./runtime/debug/snapshot/snapshot.ts")> {
+  return import("./runtime/debug/snapshot/snapshot.ts");
+}
 
 /** A virtual machine. Make one with `Vm.create`; `Machine` documents its members. */
-export class Vm extends VirtualMachine {
+export class Vm extends TimeLayer {
+  readonly #plan: Plan;
+  /** The caller's modules, and with them all of the machine's, in the order of their set-up. */
+  readonly #extras: readonly Module[];
+  readonly #ordered: readonly Module[];
+
+  private constructor(
+    plan: Omit<Plan, "modules">,
+    extras: readonly Module[],
+    options: RestoreOptions,
+    { kernel, replaying = false }: { kernel?: Kernel; replaying?: boolean },
+  ) {
+    const isKept = replaying || options.record !== undefined ||
+      historyLimit(options.history) !== undefined;
+    const clock = plan.clock === "host" && isKept ? "counted" : plan.clock;
+    super(plan.memory, { clock, cmdline: plan.kernel?.cmdline, replaying });
+    const board = [...boardModules(plan.board), ...debugModules(kernel ?? plan.kernel)];
+    const agent = plan.agent ? commandChannel(virtioConsole) : [];
+    this.#extras = extras;
+    this.#ordered = orderModules(board, [...extras, ...agent]);
+    const replaced = board.filter((module) => !this.#ordered.includes(module));
+    const record = ({ name, recipe }: Module): ModuleRecord => ({
+      name,
+      recipe,
+      standsIn: replaced.some((module) => module.name === name),
+    });
+    this.#plan = { ...plan, modules: extras.map(record) };
+  }
+
   /** Makes a machine, paused before its first instruction. Bad input throws an `InputError`. */
   static async create(options: VmOptions = {}): Promise<Vm> {
     checkOptions(options);
-    const size = memorySize(options.memory);
-    const kernel = await readKernel(options, size);
-    const board = boardModules(choosePlatform(options, kernel));
-    if (kernel) board.push(panicWatch({ searchMemory: kernel.isLinux }));
-    const modules = orderModules(board, options.modules ?? []);
-    const vm = new Vm(size);
-    if (options.pauseOnFinding) vm.on("finding", () => vm.pause());
-    return await vm.assemble(modules, kernel?.boot);
+    if (options.bootCache !== undefined) {
+      const { startBooted } = await import("./runtime/debug/snapshot/boot-cache.ts");
+      return await startBooted<Vm>(Vm, options);
+    }
+    const { clock = "host", agent = false, modules = [], seed } = options;
+    const memory = memorySize(options.memory);
+    const { board, kernel } = await chooseBoard(options, memory);
+    const facts = kernel && { isLinux: kernel.isLinux, cmdline: kernel.cmdline };
+    const vm = new Vm({ board, memory, kernel: facts, clock, agent }, modules, options, { kernel });
+    if (clock === "virtual") vm.parts.loop.clock.set(0, VIRTUAL_EPOCH);
+    if (clock === "virtual" || seed !== undefined) vm.parts.entropy.seed(seed ?? 0);
+    return await vm.#orDispose(async () => {
+      await vm.assemble(vm.#ordered, kernel?.boot);
+      if (options.symbols !== undefined) await vm.symbols.load(options.symbols);
+      await vm.#begin(options);
+    });
+  }
+
+  /**
+   * Makes a machine from a snapshot, paused. The file is not trusted: built-in devices come back
+   * unable to write to the host or reach a network, unless they are passed in `modules`.
+   */
+  static async restore(file: FileSource, options: RestoreOptions = {}): Promise<Vm> {
+    checkRestoreOptions(options, "Vm.restore", file);
+    const snapshot = await (await snapshots()).loadSnapshot(file, PLAN);
+    return await Vm.#copy({ snapshot }, options);
+  }
+
+  /** Makes a machine, paused, that does all that a recorded one did, and nothing to the host. */
+  static async replay(file: FileSource, options: ReplayOptions = {}): Promise<Vm> {
+    checkRestoreOptions(options, "Vm.replay", file);
+    const { loadRecording } = await import("./runtime/debug/replay/recording.ts");
+    const { start, entries } = await loadRecording(file, PLAN);
+    return await Vm.#copy({ snapshot: start, replay: entries }, options);
+  }
+
+  /** The lguest Host's tables and counters; undefined on the pc board. */
+  get lguest(): LguestHost | undefined {
+    return lguestHostOf(this);
+  }
+
+  /** Writes the whole machine to a file, atomically. A guest that is running runs on. */
+  async save(path: string | URL): Promise<void> {
+    checkPath(path, "the snapshot's path");
+    const snapshot = await this.#snapshot("file");
+    await (await snapshots()).saveSnapshot(path, snapshot);
+  }
+
+  /** Makes a copy of the machine, paused, as `save` and then `Vm.restore` would, but in memory. */
+  async fork(options: RestoreOptions = {}): Promise<Vm> {
+    checkRestoreOptions(options, "fork");
+    return await Vm.#copy(
+      { snapshot: await this.#snapshot("fork"), parent: this.#extras },
+      options,
+    );
+  }
+
+  static async #copy({ snapshot, parent, replay }: Origin, options: RestoreOptions): Promise<Vm> {
+    const { plan } = snapshot;
+    const { modules: given = [], clock = plan.clock, seed, wallClock = "saved" } = options;
+    const matches = matchModules(plan.modules, given);
+    const extras = plan.modules.flatMap((record, index) => {
+      const inherited = parent && !isRevivable(record) ? parent[index] : undefined;
+      return matches[index] ?? inherited ?? revive(record) ?? [];
+    });
+    extras.push(...given.filter((module) => !matches.includes(module)));
+    const vm = new Vm({ ...plan, clock }, extras, options, { replaying: replay !== undefined });
+    const wallTime = wallClock === "host" ? Date.now() : snapshot.state.wallTime;
+    const { applySnapshot } = await snapshots();
+    return await vm.#orDispose(async () => {
+      await applySnapshot(
+        vm.parts,
+        { ...snapshot, state: { ...snapshot.state, wallTime } },
+        parent ? "fork" : "file",
+        () => vm.assemble(vm.#ordered, plan.kernel && (() => {})),
+      );
+      if (seed !== undefined || clock !== plan.clock && clock === "virtual") {
+        vm.parts.entropy.seed(seed ?? 0);
+      }
+      if (wallClock === "host") await vm.#setGuestsDate();
+      await vm.#begin(options, replay);
+    });
+  }
+
+  async #snapshot(purpose: "file" | "fork"): Promise<Snapshot<Plan>> {
+    // The moment of the call is the one to keep, however long the import takes.
+    using _ = this.parts.loop.freeze();
+    return await (await snapshots()).takeSnapshot(this.parts, this.#plan, purpose);
+  }
+
+  async #begin(options: RestoreOptions, replay?: Entries): Promise<void> {
+    const record = options.record === undefined
+      ? undefined
+      : { path: options.record, plan: this.#plan };
+    await this.startTimeline({ record, replay, historyLimit: historyLimit(options.history) });
+    if (options.pauseOnFinding) this.on("finding", () => this.pause());
+  }
+
+  /** Linux reads the board's clock only as it boots, so it has to be told. */
+  async #setGuestsDate(): Promise<void> {
+    const channel = this.modules.find(({ provides }) => provides.includes("commands"));
+    if (!(channel?.describe() as { isOpen?: boolean } | undefined)?.isOpen) return;
+    const seconds = Math.round(this.clock.wallTime() / 1000);
+    await this.exec(["date", "-u", "-s", `@${seconds}`], { timeout: DATE_TIMEOUT_MS });
+    await this.pause();
+  }
+
+  async #orDispose(build: () => Promise<void>): Promise<Vm> {
+    try {
+      await build();
+      return this;
+    } catch (error) {
+      // The first error is the one that explains the failure.
+      await this[Symbol.asyncDispose]().catch(() => {});
+      throw error;
+    }
   }
 }

@@ -24,6 +24,11 @@ export class ByteQueue {
     if (this.length > this.#limit) this.#start = this.#end - this.#limit;
   }
 
+  /** A copy of all that is queued. */
+  peek(): Uint8Array {
+    return this.#buffer.slice(this.#start, this.#end);
+  }
+
   take(limit = Infinity): Uint8Array {
     const start = this.#start;
     this.#start += Math.max(0, Math.min(limit, this.length));

@@ -1,20 +1,16 @@
-/**
- * Guest time: the host's, less the time spent paused.
- *
- * A sleeping guest's time waits at its next timer until the host wakes it, and the lag is made up by
- * cutting its next sleeps short. So the host may oversleep, and the guest still misses no tick.
- */
+/** The guest's timers and date. Where its time comes from is for a subclass to say. */
 
 import { guarded } from "./events.ts";
 import type { Clock, Timer } from "./machine.ts";
 
 export const NS_PER_MS = 1e6;
-
-/** Beyond this, replaying every tick is not worth it, and the guest's time leaps. */
-const LONGEST_LAG = 250 * NS_PER_MS;
+/** A guest this far behind the host's time does not make it all up tick by tick. */
+export const LONGEST_LAG = 250 * NS_PER_MS;
 
 interface Alarm {
   deadline: number;
+  /** Of two timers with one deadline, the older fires first, whichever was set first. */
+  readonly serial: number;
   readonly callback: () => unknown;
 }
 
@@ -25,38 +21,42 @@ export interface ClockOwner {
   fail(error: unknown): void;
 }
 
-export class GuestClock implements Clock {
+export abstract class GuestClock implements Clock {
   readonly #owner: ClockOwner;
-  readonly #createdAt = Date.now();
   readonly #armed = new Set<Alarm>();
-  #ticking = false;
-  /** Guest time when the clock last started or stopped, and the host's when it last started. */
-  #banked = 0;
-  #startedAt = 0;
-  #lag = 0;
-  /** While the guest sleeps, the time that it may not pass. */
-  #ceiling = Infinity;
+  #timersMade = 0;
   #nextDeadline = Infinity;
+  /** The date at time 0. */
+  #epoch = Date.now();
 
   constructor(owner: ClockOwner) {
     this.#owner = owner;
   }
+
+  abstract readonly isVirtual: boolean;
+  abstract now(): number;
+  /** The guest begins, or ceases, to run. */
+  abstract start(): void;
+  abstract stop(): void;
+  protected abstract setNow(time: number): void;
 
   /** No timer is due before this. It is too early for a while after a timer is put off. */
   get nextDeadline(): number {
     return this.#nextDeadline;
   }
 
-  now(): number {
-    return this.#ticking ? Math.min(this.#hostTime() - this.#lag, this.#ceiling) : this.#banked;
+  wallTime(): number {
+    return this.#epoch + Math.floor(this.now() / NS_PER_MS);
   }
 
-  wallTime(): number {
-    return this.#createdAt + Math.floor(this.now() / NS_PER_MS);
+  /** Sets the time and the date of a guest that is not running. */
+  set(time: number, wallTime: number): void {
+    this.setNow(time);
+    this.#epoch = wallTime - Math.floor(time / NS_PER_MS);
   }
 
   timer(callback: () => void): Timer {
-    const alarm: Alarm = { deadline: Infinity, callback };
+    const alarm: Alarm = { deadline: Infinity, serial: this.#timersMade++, callback };
     const armed = this.#armed;
     const cancel = (): void => void armed.delete(alarm);
     return {
@@ -68,47 +68,13 @@ export class GuestClock implements Clock {
     };
   }
 
-  start(): void {
-    this.#startedAt = performance.now();
-    this.#ticking = true;
-  }
-
-  stop(): void {
-    this.#banked = this.now();
-    this.#ticking = false;
-    this.catchUp();
-  }
-
-  /** The guest waits for its next timer. Returns how long that takes the host: 0 if it lags. */
-  sleep(): number {
-    const deadline = Math.ceil(this.#nextDeadline);
-    const delay = Math.max(0, deadline - this.now());
-    const skipped = Math.min(delay, this.#lag);
-    this.#lag -= skipped;
-    if (delay > skipped) this.#ceiling = deadline;
-    return delay - skipped;
-  }
-
-  /** Ends a sleep. Whatever the host overslept becomes lag. */
-  wake(): void {
-    if (this.#ceiling === Infinity) return;
-    this.#lag = Math.min(Math.max(0, this.#hostTime() - this.#ceiling), LONGEST_LAG);
-    this.#ceiling = Infinity;
-  }
-
-  /** Leaps to the host's time, so that what comes from outside does not reach the guest early. */
-  catchUp(): void {
-    this.#lag = 0;
-    this.#ceiling = Infinity;
-  }
-
   /** Fires the timers due by `now`, earliest first. Each fires once, so none can starve the guest. */
-  fireDue(now: number): void {
+  fireDue(now: number, mayFire: () => boolean): void {
     if (now < this.#nextDeadline) return;
     const due = [...this.#armed].filter((alarm) => alarm.deadline <= now);
-    for (const alarm of due.sort((a, b) => a.deadline - b.deadline)) {
-      // An earlier callback may have paused the guest, or changed this timer.
-      if (this.#ticking && alarm.deadline <= now && this.#armed.delete(alarm)) {
+    for (const alarm of due.sort((a, b) => a.deadline - b.deadline || a.serial - b.serial)) {
+      // An earlier callback may have changed this timer.
+      if (mayFire() && alarm.deadline <= now && this.#armed.delete(alarm)) {
         guarded(alarm.callback, (error) => this.#owner.fail(error));
       }
     }
@@ -118,18 +84,19 @@ export class GuestClock implements Clock {
     }
   }
 
-  #hostTime(): number {
-    return this.#banked + Math.floor((performance.now() - this.#startedAt) * NS_PER_MS);
+  /** The earliest deadline that a timer can be given now. */
+  protected earliestDeadline(): number {
+    return -Infinity;
   }
 
   #arm(alarm: Alarm, deadline: number): void {
     if (typeof deadline !== "number" || Number.isNaN(deadline)) {
       throw new RangeError(`a deadline is a number of nanoseconds, not ${deadline}`);
     }
-    alarm.deadline = deadline;
+    alarm.deadline = Math.max(deadline, this.earliestDeadline());
     this.#armed.add(alarm);
-    if (deadline >= this.#nextDeadline) return;
-    this.#nextDeadline = deadline;
-    this.#owner.deadlineAdvanced(deadline);
+    if (alarm.deadline >= this.#nextDeadline) return;
+    this.#nextDeadline = alarm.deadline;
+    this.#owner.deadlineAdvanced(alarm.deadline);
   }
 }

@@ -1,8 +1,10 @@
 /** The guest's console: devices on one side, scripts and terminals on the other. */
 
 import { ByteQueue } from "./byte-queue.ts";
+import type { Doors } from "./doors.ts";
 import type { EventHub } from "./events.ts";
-import type { ConsolePort, GuestConsole, WaitOptions } from "./machine.ts";
+import type { ConsolePort, GuestConsole, SavePurpose, WaitOptions } from "./machine.ts";
+import { saved } from "./saved.ts";
 import { KIB, MIB } from "./size.ts";
 import type { Waits } from "./waits.ts";
 
@@ -14,10 +16,19 @@ const BACKLOG = 4 * MIB;
 const INPUT_HIGH_WATER = 64 * KIB;
 const LONGEST_TAIL = 16 * KIB;
 
+const STATE = saved.object({
+  input: saved.bytes(),
+  /** The last of the output. In the machine's own history it is left out, being at hand. */
+  text: saved.text,
+  length: saved.count,
+  consumed: saved.count,
+});
+
 export class MachineConsole implements GuestConsole {
   readonly #events: EventHub;
   readonly #waits: Waits;
-  readonly #betweenInstructions: (action: () => void) => void;
+  readonly #sendInput: (bytes: Uint8Array) => void;
+  readonly #onOutput: () => void;
   readonly #decoder = new TextDecoder("utf-8", { ignoreBOM: true });
   readonly #inputListeners: (() => void)[] = [];
   readonly #input = new ByteQueue();
@@ -29,16 +40,20 @@ export class MachineConsole implements GuestConsole {
   #dropped = 0;
   #consumed = 0;
   #closed = false;
+  #muted = false;
+  /** Input that is still on its way through the door. */
+  #inTransit = 0;
   #onlyReader: ConsolePort | undefined;
   #readable: ReadableStream<Uint8Array> | undefined;
   #writable: WritableStream<Uint8Array> | undefined;
   #wakeReader: (() => void) | undefined;
   #wakeWriter: (() => void) | undefined;
 
-  constructor(events: EventHub, waits: Waits, betweenInstructions: (action: () => void) => void) {
+  constructor(events: EventHub, waits: Waits, doors: Doors, onOutput: () => void) {
     this.#events = events;
     this.#waits = waits;
-    this.#betweenInstructions = betweenInstructions;
+    this.#onOutput = onOutput;
+    this.#sendInput = doors.open("vm.console", (bytes) => this.#receive(bytes), true);
   }
 
   get text(): string {
@@ -55,7 +70,7 @@ export class MachineConsole implements GuestConsole {
     return this.#writable ??= new WritableStream({
       write: async (bytes) => {
         this.write(bytes);
-        while (this.#input.length > INPUT_HIGH_WATER && !this.#closed) {
+        while (this.#input.length + this.#inTransit > INPUT_HIGH_WATER && !this.#closed) {
           await new Promise<void>((resolve) => this.#wakeWriter = resolve);
         }
       },
@@ -68,8 +83,8 @@ export class MachineConsole implements GuestConsole {
     const bytes = typeof input === "string" ? new TextEncoder().encode(input) : input;
     if (!(bytes instanceof Uint8Array)) throw new TypeError("console input is a string or bytes");
     if (this.#closed) return;
-    this.#input.push(bytes);
-    for (const listener of this.#inputListeners) this.#betweenInstructions(listener);
+    this.#inTransit += bytes.length;
+    this.#sendInput(new Uint8Array(bytes));
   }
 
   expect(pattern: string | RegExp, options?: WaitOptions): Promise<string> {
@@ -119,12 +134,52 @@ export class MachineConsole implements GuestConsole {
     this.#wakeWriter?.();
   }
 
+  /** Until the result is disposed of, output does not reach `readable`. */
+  mute(): Disposable {
+    const set = (muted: boolean): void => {
+      this.#absorb();
+      this.#muted = muted;
+    };
+    set(true);
+    return { [Symbol.dispose]: () => set(false) };
+  }
+
+  save(purpose: SavePurpose): unknown {
+    const { text } = this;
+    return {
+      input: this.#input.peek(),
+      text: purpose === "history" ? "" : text,
+      length: this.#dropped + text.length,
+      consumed: this.#consumed,
+    };
+  }
+
+  restore(untrusted: unknown, purpose: SavePurpose): void {
+    const { input, text, length, consumed } = STATE(untrusted, "the console");
+    this.#absorb();
+    this.#decoder.decode();
+    const isRewound = purpose === "history";
+    this.#history = isRewound ? this.#history.slice(0, Math.max(0, length - this.#dropped)) : text;
+    this.#dropped = length - this.#history.length;
+    this.#consumed = Math.min(length, isRewound ? this.#consumed : consumed);
+    this.#input.take();
+    this.#input.push(input);
+    if (this.#closed) this.#readable = undefined;
+    this.#closed = false;
+  }
+
   toJSON(): { text: string } {
     return { text: this.text };
   }
 
   [Symbol.for("Deno.customInspect")](): string {
     return `Console { last line: ${JSON.stringify(lastLines(this.text, 1))} }`;
+  }
+
+  #receive(bytes: Uint8Array): void {
+    this.#inTransit = Math.max(0, this.#inTransit - bytes.length);
+    this.#input.push(bytes);
+    for (const listener of this.#inputListeners) listener();
   }
 
   #output(bytes: Uint8Array, polled: boolean): void {
@@ -135,13 +190,14 @@ export class MachineConsole implements GuestConsole {
       });
     }
     this.#fresh.push(bytes);
+    this.#onOutput();
     if (this.#events.has("output")) this.#events.emit("output", { bytes: bytes.slice(), polled });
   }
 
   #absorb(): void {
     if (this.#fresh.length === 0) return;
     const bytes = this.#fresh.take();
-    this.#unread.push(bytes);
+    if (!this.#muted) this.#unread.push(bytes);
     this.#wakeReader?.();
     const excess = this.#history.length - HISTORY;
     if (excess > HISTORY) {

@@ -5,6 +5,9 @@ import { Subscribers } from "./subscribers.ts";
 
 type Listener<Name extends keyof Events> = (event: Events[Name]) => unknown;
 
+/** These keep a script's own state true, or report its mistakes. */
+const NEVER_MUTED: readonly (keyof Events)[] = ["restored", "live", "error"];
+
 export class EventHub {
   readonly #listeners: { [Name in keyof Events]: Subscribers<Listener<Name>> } = {
     hypercall: new Subscribers(),
@@ -29,6 +32,9 @@ export class EventHub {
     exit: new Subscribers(),
   };
   readonly #onError: (error: unknown, event: keyof Events) => void;
+  /** Listeners that come after set-up are taken for scripts'. */
+  #isSetUp = false;
+  #muted = false;
 
   constructor(onError: (error: unknown, event: keyof Events) => void) {
     this.#onError = onError;
@@ -40,7 +46,20 @@ export class EventHub {
       throw new RangeError(`there is no event "${name}"; the events are ${known}`);
     }
     if (typeof listener !== "function") throw new TypeError("a listener must be a function");
-    return this.#listeners[name].add(listener);
+    const mayMute = this.#isSetUp && !NEVER_MUTED.includes(name);
+    return this.#listeners[name].add(
+      mayMute ? (event) => this.#muted || listener(event) : listener,
+    );
+  }
+
+  endSetUp(): void {
+    this.#isSetUp = true;
+  }
+
+  /** Until the result is disposed of, only modules hear events. */
+  muteScripts(): Disposable {
+    this.#muted = true;
+    return { [Symbol.dispose]: () => void (this.#muted = false) };
   }
 
   emit<Name extends keyof Events>(name: Name, event: Events[Name]): void {

@@ -1,6 +1,6 @@
 /** The machine as its modules and scripts see it. */
 
-import type { Crash, Hit, Instruction, Oops } from "./debug/types.ts";
+import type { Crash, Hit, Instruction, Oops, Place } from "./debug/types.ts";
 import type { Device, DeviceEvents, Finding } from "./inspection.ts";
 import type { Cpu, Hypercall, Hypercalls, Mmu, Registers, Switcher, Trap } from "./roles.ts";
 
@@ -73,6 +73,8 @@ export interface Timer {
 
 /** The guest's time, which stands still while the guest is paused. */
 export interface Clock {
+  /** It counts instructions, and skips idle time. */
+  readonly isVirtual: boolean;
   /** Whole nanoseconds since the machine was made. It never goes back. */
   now(): number;
   /** The guest's date, in milliseconds since 1970. */
@@ -205,8 +207,8 @@ export interface Machine extends AsyncDisposable {
   /** Raises an interrupt line of the board. */
   irq(line: number): void;
   device<Controls = unknown>(name: string): Device & Controls;
-  /** Decodes `count` instructions (10) at a linear address (that of the next instruction). */
-  disassemble(address?: number, count?: number): Promise<Instruction[]>;
+  /** Decodes `count` instructions (10) at a linear address or symbol (the next instruction). */
+  disassemble(place?: Place, count?: number): Promise<Instruction[]>;
 
   on<Name extends keyof Events>(name: Name, listener: (event: Events[Name]) => void): Disposable;
   emit<Name extends keyof Events>(name: Name, event: Events[Name]): void;
@@ -219,8 +221,13 @@ export interface Machine extends AsyncDisposable {
    * During `setup`, makes a way in for the outside world, and returns the function that sends
    * plain data through it. `receive` gets that data between two instructions. A recording keeps
    * it; a replay gives it to `receive` again at the same instruction, and ignores what is sent.
+   * Data waits for a paused guest to resume, unless the door is open `whilePaused`.
    */
-  door<Data>(name: string, receive: (data: Data) => void): (data: Data) => void;
+  door<Data>(
+    name: string,
+    receive: (data: Data) => void,
+    options?: { whilePaused?: boolean },
+  ): (data: Data) => void;
   /**
    * Gets plain data from the host at once, in the course of an instruction, a timer, posted work
    * or a door's `receive`. A replay returns the recorded answer and does not call `question`. Of

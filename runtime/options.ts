@@ -14,12 +14,36 @@ export interface BootModule {
   cmdline?: string;
 }
 
-export const PLATFORMS = ["pc", "lguest"] as const;
-/** A board. */
-export type Platform = typeof PLATFORMS[number];
+const PLATFORMS = ["pc", "lguest"] as const;
+
+/** What every machine takes, a replay included. */
+export interface ReplayOptions {
+  /** Devices and other modules, to add to the board or to take the place of its own. */
+  modules?: readonly Module[];
+  /** Lets the machine go backwards. A size, such as `1G`, bounds its memory in place of 256M. */
+  history?: boolean | string | number;
+  /** Pauses the guest when a driver first breaks a rule. */
+  pauseOnFinding?: boolean;
+}
+
+/** What every machine takes that makes its own way. */
+export interface LiveOptions extends ReplayOptions {
+  /** The `virtual` clock counts instructions and skips idle time, so that a run repeats exactly. */
+  clock?: "host" | "virtual";
+  /** Fixes the guest's entropy. On the virtual clock it is 0 by default. */
+  seed?: number;
+  /** A file to record the run in, for `Vm.replay`. */
+  record?: string | URL;
+}
+
+/** How to restore or fork a machine. */
+export interface RestoreOptions extends LiveOptions {
+  /** Whether the guest's date goes on from where it was `saved`, the default, or is the `host`'s. */
+  wallClock?: "saved" | "host";
+}
 
 /** How to make a machine. */
-export interface VmOptions {
+export interface VmOptions extends LiveOptions {
   /** A bzImage, ELF or Multiboot kernel, compressed or not. Without one, the board is bare. */
   kernel?: FileSource;
   /** Linux's initial RAM disk. For a Multiboot kernel, its modules: `"file args,other"`. */
@@ -31,11 +55,13 @@ export interface VmOptions {
   /** Such as `256M` (the default), `1GiB` or a number of bytes; from 1M to 3G. */
   memory?: string | number;
   /** The board. */
-  platform?: Platform;
-  /** Devices and other modules, to add to the board or to take the place of its own. */
-  modules?: readonly Module[];
-  /** Pauses the guest when a driver first breaks a rule. */
-  pauseOnFinding?: boolean;
+  platform?: typeof PLATFORMS[number];
+  /** More symbols for the guest: an ELF file or a System.map. */
+  symbols?: FileSource;
+  /** Adds the channel that `exec` needs. `linuxGuest` sets it. */
+  agent?: boolean;
+  /** The start of the path of a cached, booted snapshot. `linuxGuest({ booted: true })` sets it. */
+  bootCache?: string;
 }
 
 const DEFAULT_MEMORY = 256 * MIB;
@@ -43,17 +69,52 @@ const DEFAULT_MEMORY = 256 * MIB;
 const MIN_MEMORY = MIB;
 export const MAX_MEMORY = 3 * GIB;
 
-/** Each option's check, which throws an InputError. */
-const CHECKS: Record<keyof VmOptions, (value: unknown, name: string) => void> = {
+const DEFAULT_HISTORY = 256 * MIB;
+const LEAST_HISTORY = MIB;
+
+/** Throws an InputError. */
+type Check = (value: unknown, name: string) => void;
+
+const REPLAY_CHECKS: Record<keyof ReplayOptions, Check> = {
+  modules: eachOf(checkModule),
+  history: historyLimit,
+  pauseOnFinding: checkFlag,
+};
+const LIVE_CHECKS: Record<keyof LiveOptions, Check> = {
+  ...REPLAY_CHECKS,
+  clock: oneOf("host", "virtual"),
+  seed: checkSeed,
+  record: checkPath,
+};
+const RESTORE_CHECKS: Record<keyof RestoreOptions, Check> = {
+  ...LIVE_CHECKS,
+  wallClock: oneOf("saved", "host"),
+};
+const CHECKS: Record<keyof VmOptions, Check> = {
   kernel: checkFile,
   initrd: checkFile,
   bootModules: eachOf(checkBootModule),
   cmdline: checkText,
   memory: memorySize,
-  platform: checkPlatform,
-  modules: eachOf(checkModule),
-  pauseOnFinding: checkFlag,
+  platform: oneOf(...PLATFORMS),
+  ...LIVE_CHECKS,
+  symbols: checkFile,
+  agent: checkFlag,
+  bootCache: checkText,
 };
+
+export function checkRestoreOptions(
+  options: RestoreOptions,
+  caller: "Vm.restore" | "Vm.replay" | "fork",
+  file?: FileSource,
+): void {
+  if (caller !== "fork") checkFile(file, `${caller}'s file`);
+  checkFields(
+    options,
+    `${caller}'s options`,
+    caller === "Vm.replay" ? REPLAY_CHECKS : RESTORE_CHECKS,
+  );
+}
 
 export function checkOptions(options: VmOptions): void {
   checkFields(options, "Vm.create's argument", CHECKS);
@@ -76,7 +137,22 @@ export function memorySize(memory: unknown = DEFAULT_MEMORY): number {
   return alignUp(size, PAGE_SIZE);
 }
 
-type Check = (value: unknown, name: string) => void;
+/** The bytes that the history may take, or undefined if there is to be none. */
+export function historyLimit(history: unknown = false): number | undefined {
+  if (typeof history === "boolean") return history ? DEFAULT_HISTORY : undefined;
+  const size = parseSize(history) ?? 0;
+  if (size < LEAST_HISTORY) throw mismatch("history", history, "true, or a size from 1M up");
+  return size;
+}
+
+export function checkPath(value: unknown, name: string): void {
+  if (value instanceof URL ? value.protocol === "file:" : isPath(value)) return;
+  throw mismatch(name, value, "a path or a file URL");
+}
+
+function isPath(value: unknown): boolean {
+  return typeof value === "string" && value !== "" && !value.includes("\0");
+}
 
 function checkFields(value: unknown, name: string, checks: Record<string, Check>): void {
   if (value instanceof Promise) throw new InputError(`${name} is a promise; await it first`);
@@ -100,10 +176,8 @@ function eachOf(check: Check): Check {
 }
 
 function checkFile(value: unknown, name: string): void {
-  if (value instanceof URL || value instanceof Uint8Array) return;
-  if (typeof value !== "string" || value === "" || value.includes("\0")) {
-    throw mismatch(name, value, "a path, a URL or a Uint8Array");
-  }
+  if (value instanceof URL || value instanceof Uint8Array || isPath(value)) return;
+  throw mismatch(name, value, "a path, a URL or a Uint8Array");
 }
 
 function checkFlag(value: unknown, name: string): void {
@@ -121,8 +195,17 @@ function checkBootModule(value: unknown, name: string): void {
   checkFile((value as BootModule).file, `${name}.file`);
 }
 
-function checkPlatform(value: unknown, name: string): void {
-  if (!PLATFORMS.includes(value as Platform)) throw mismatch(name, value, '"pc" or "lguest"');
+function checkSeed(value: unknown, name: string): void {
+  if (!Number.isSafeInteger(value) || (value as number) < 0) {
+    throw mismatch(name, value, "a whole number from 0 up");
+  }
+}
+
+function oneOf(...choices: string[]): Check {
+  return (value, name) => {
+    if (choices.includes(value as string)) return;
+    throw mismatch(name, value, choices.map((choice) => `"${choice}"`).join(" or "));
+  };
 }
 
 function checkModule(value: unknown, name: string): void {

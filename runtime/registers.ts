@@ -15,8 +15,10 @@ const ROWS: readonly (readonly (keyof Registers)[])[] = [
 ];
 const NAMES = ROWS.flat();
 
-/** Follows whichever CPU `current` returns, and tells `onWrite` of each change. */
-export function liveRegisters(current: () => Registers, onWrite: () => void): Registers {
+export type RegisterWriter = (name: string, value: unknown, write: () => void) => void;
+
+/** Follows whichever CPU `current` returns, and leaves it to `writer` to make each change. */
+export function liveRegisters(current: () => Registers, writer: RegisterWriter): Registers {
   const view = {} as Registers;
   for (const name of NAMES) {
     Object.defineProperty(view, name, {
@@ -24,8 +26,7 @@ export function liveRegisters(current: () => Registers, onWrite: () => void): Re
       get: () => current()[name],
       set: (value: unknown) => {
         if (name === "cpl") throw new TypeError("cpl follows cs, and cannot be written");
-        Reflect.set(current(), name, value);
-        onWrite();
+        writer(name, value, () => Reflect.set(current(), name, value));
       },
     });
   }

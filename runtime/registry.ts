@@ -12,6 +12,11 @@ interface Roles {
   hypercalls?: Hypercalls;
 }
 
+export interface Installed {
+  readonly module: Module;
+  readonly instance: ModuleInstance;
+}
+
 export class Registry {
   /** The core roles again, as plain properties, because hot paths look them up on every use. */
   readonly roles: Roles = {
@@ -21,9 +26,13 @@ export class Registry {
     hypercalls: undefined,
   };
   readonly #services = new Map<string, unknown>();
-  readonly #installed: { module: Module; instance: ModuleInstance }[] = [];
+  readonly #installed: Installed[] = [];
   /** The module being set up, and what it has yet to provide. */
   #current: { module: Module; owed: Set<string> } | undefined;
+
+  get installed(): readonly Installed[] {
+    return this.#installed;
+  }
 
   get modules(): ModuleInfo[] {
     return this.#installed.map(({ module, instance }) => ({

@@ -1,13 +1,18 @@
 /** The machine itself: ties the parts together, and owns its life from creation to exit. */
 
-import { randomFillSync } from "node:crypto";
 import { SystemBus } from "./bus.ts";
 import { lastLines, MachineConsole } from "./console.ts";
 import { captureCrash } from "./debug/crash.ts";
 import { disassemble } from "./debug/disassemble.ts";
+import type { Place } from "./debug/types.ts";
+import { Doors } from "./doors.ts";
+import { recordEdits } from "./edits.ts";
+import { Entropy } from "./entropy.ts";
 import { InputError } from "./errors.ts";
-import { EventHub } from "./events.ts";
+import { EventHub, guarded } from "./events.ts";
+import { ExactLoop } from "./exact-loop.ts";
 import { hex } from "./format.ts";
+import { HostLoop } from "./host-loop.ts";
 import type {
   Bus,
   Clock,
@@ -25,6 +30,7 @@ import type {
 } from "./machine.ts";
 import { Ram } from "./memory.ts";
 import type { Module } from "./module.ts";
+import type { Parts } from "./parts.ts";
 import { liveRegisters } from "./registers.ts";
 import { Registry } from "./registry.ts";
 import type {
@@ -36,7 +42,7 @@ import type {
   Switcher,
   Trap,
 } from "./roles.ts";
-import { RunLoop } from "./run-loop.ts";
+import type { LoopOwner, RunLoop } from "./run-loop.ts";
 import { formatSize } from "./size.ts";
 import { Waits } from "./waits.ts";
 
@@ -51,9 +57,16 @@ const DEFAULT_MESSAGES: Record<Exit["reason"], string> = {
   killed: "the machine was stopped",
 };
 
+export interface Settings {
+  /** `counted` is the virtual clock, but for idle time, which takes as long as it says. */
+  clock?: "host" | "counted" | "virtual";
+  cmdline?: string;
+  replaying?: boolean;
+}
+
 /** A machine with no modules of its own. Its members are documented on `Machine`. */
 export class VirtualMachine implements Machine {
-  readonly cmdline: string = "";
+  readonly cmdline: string;
   readonly memory: Memory;
   readonly bus: Bus;
   readonly clock: Clock;
@@ -63,6 +76,10 @@ export class VirtualMachine implements Machine {
   readonly #events = new EventHub((error, event) => this.#fail(error, event));
   readonly #waits: Waits;
   readonly #loop: RunLoop;
+  readonly #doors: Doors;
+  readonly #entropy = new Entropy();
+  readonly #inject: (line: number) => void;
+  readonly #startsReplaying: boolean;
   readonly #devices: Device[] = [];
   readonly #findings: Finding[] = [];
   #exit: Exit | undefined;
@@ -72,26 +89,36 @@ export class VirtualMachine implements Machine {
   #rests = 0;
   #disposal: Promise<unknown[]> | undefined;
 
-  protected constructor(memorySize: number) {
+  protected constructor(memorySize: number, settings: Settings = {}) {
+    const { clock = "host", cmdline = "", replaying = false } = settings;
+    this.cmdline = cmdline;
+    this.#startsReplaying = replaying;
     this.#waits = new Waits({
       exit: () => this.#exit,
       isPaused: () => this.state === "paused",
       lastOutput: () => lastLines(this.console.text, LINES_IN_ERRORS),
     });
-    const loop = this.#loop = new RunLoop(this, {
+    const owner: LoopOwner = {
       settled: () => this.#settled(),
       fail: (error) => this.#fail(error),
       abort: (error) => this.#abort(error),
-    });
+    };
+    const retired = (): number => this.#registry.roles.cpu?.retired() ?? 0;
+    const loop = this.#loop = clock === "host"
+      ? new HostLoop(this, owner)
+      : new ExactLoop(this, owner, clock === "virtual", retired);
+    const doors = this.#doors = new Doors(loop);
     this.memory = new Ram(memorySize);
     this.bus = new SystemBus(this.memory, this.#events, () => loop.busAccessed());
     this.clock = loop.clock;
-    this.regs = liveRegisters(() => this.cpu.regs, () => loop.wake());
-    this.#console = new MachineConsole(
-      this.#events,
-      this.#waits,
-      (action) => loop.betweenInstructions(action),
-    );
+    const record = loop instanceof ExactLoop ? recordEdits(this, loop, doors) : undefined;
+    this.regs = liveRegisters(() => this.cpu.regs, (name, value, write) => {
+      if (record) record(name, value, write);
+      else write();
+      loop.wake();
+    });
+    this.#console = new MachineConsole(this.#events, this.#waits, doors, () => loop.expose());
+    this.#inject = doors.open("vm.irq", (line: number) => this.#interrupts.inject(line), true);
   }
 
   /** Sets `modules` up in order and then calls `boot`, if there is a kernel. Unwinds on failure. */
@@ -108,8 +135,28 @@ export class VirtualMachine implements Machine {
       await this.#dispose();
       throw error;
     }
+    this.#events.endSetUp();
     this.#loop.ready(boot === undefined);
     return this;
+  }
+
+  protected get parts(): Parts {
+    return {
+      vm: this,
+      loop: this.#loop,
+      doors: this.#doors,
+      events: this.#events,
+      registry: this.#registry,
+      console: this.#console,
+      entropy: this.#entropy,
+      findings: this.#findings,
+      isDisposed: () => this.#disposal !== undefined,
+      revive: () => {
+        this.#exit = this.#crash = undefined;
+        this.#stopping = false;
+        this.#loop.revive();
+      },
+    };
   }
 
   get state(): Machine["state"] {
@@ -225,11 +272,11 @@ export class VirtualMachine implements Machine {
   }
 
   irq(line: number): void {
-    const interrupts = this.service<InterruptController>("interrupts");
+    const interrupts = this.#interrupts;
     if (!Number.isInteger(line) || line < 0 || line >= interrupts.lineCount) {
       throw new RangeError(`there is no IRQ ${line}; lines run 0 to ${interrupts.lineCount - 1}`);
     }
-    this.#loop.betweenInstructions(() => interrupts.inject(line));
+    this.#inject(line);
   }
 
   device<Controls = unknown>(name: string): Device & Controls {
@@ -239,8 +286,8 @@ export class VirtualMachine implements Machine {
     throw new RangeError(`there is no device "${name}"; this machine has ${known}`);
   }
 
-  disassemble(address?: number, count?: number): Promise<Instruction[]> {
-    return disassemble(this, address, count);
+  disassemble(place?: Place, count?: number): Promise<Instruction[]> {
+    return disassemble(this, place, count);
   }
 
   on<Name extends keyof Events>(name: Name, listener: (event: Events[Name]) => void): Disposable {
@@ -259,22 +306,36 @@ export class VirtualMachine implements Machine {
     this.#loop.post(work);
   }
 
-  door<Data>(_name: string, receive: (data: Data) => void): (data: Data) => void {
-    return (data) => this.post(() => receive(data));
+  door<Data>(
+    name: string,
+    receive: (data: Data) => void,
+    { whilePaused = false } = {},
+  ): (data: Data) => void {
+    return this.#doors.open(name, receive, whilePaused);
   }
 
-  ask<Answer>(_name: string, question: () => Answer): Answer {
-    return question();
+  ask<Answer>(name: string, question: () => Answer): Answer {
+    return this.#doors.ask(name, question);
   }
 
-  hold(_work: Promise<unknown>): void {}
+  hold(work: Promise<unknown>): void {
+    this.#loop.hold(work);
+  }
 
   random(length: number): Uint8Array {
-    return randomFillSync(new Uint8Array(length));
+    if (!Number.isSafeInteger(length) || length < 0) {
+      throw new RangeError(`a length is a whole number of bytes, not ${length}`);
+    }
+    return this.ask("vm.random", () => this.#entropy.draw(length));
   }
 
-  readonly recording = false;
-  readonly replaying = false;
+  get recording(): boolean {
+    return this.#loop.journal?.recording ?? false;
+  }
+
+  get replaying(): boolean {
+    return this.#loop.journal?.replaying ?? this.#startsReplaying;
+  }
 
   provide(name: string, service: unknown): void {
     this.#registry.provide(name, service);
@@ -320,6 +381,10 @@ export class VirtualMachine implements Machine {
     return `Vm { ${fields.join(", ")} }`;
   }
 
+  get #interrupts(): InterruptController {
+    return this.service("interrupts");
+  }
+
   #start(target: number): void {
     const wasPaused = this.state === "paused";
     this.#loop.start(target);
@@ -332,9 +397,13 @@ export class VirtualMachine implements Machine {
       this.emit("stopping", exit);
     }
     if (this.#exit) return;
+    this.#setExit(exit, faults);
+    this.#loop.halt("stopped");
+  }
+
+  #setExit(exit: Exit, faults?: readonly Trap[]): void {
     this.#exit = Object.freeze(exit);
     if (exit.reason === "crash") this.#crash = captureCrash(this, exit.message, faults);
-    this.#loop.halt("stopped");
   }
 
   #settled(): void {
@@ -342,6 +411,10 @@ export class VirtualMachine implements Machine {
     if (this.state === "running") return;
     this.#rests++;
     if (this.#exit) {
+      guarded(() => {
+        const exit = this.#loop.journal?.stopped(this.#exit!);
+        if (exit && exit !== this.#exit) this.#setExit(exit);
+      }, (error) => this.#fail(error));
       this.#console.close();
       this.emit("exit", this.#exit);
     } else this.emit("pause", { eip: this.regs.eip });

@@ -1,5 +1,5 @@
 import assert from "node:assert/strict";
-import { GuestClock } from "../../runtime/clock.ts";
+import { HostClock } from "../../runtime/host-clock.ts";
 
 const MS = 1e6;
 
@@ -7,7 +7,7 @@ const MS = 1e6;
 function ticking() {
   const host = { ms: 0, [Symbol.dispose]: () => delete performance.now };
   performance.now = () => host.ms;
-  const clock = new GuestClock({ deadlineAdvanced() {}, fail: assert.ifError });
+  const clock = new HostClock({ deadlineAdvanced() {}, fail: assert.ifError });
   const ticks = [];
   const timer = clock.timer(() => timer.set((ticks.push(clock.now() / MS) + 1) * 4 * MS));
   timer.set(4 * MS);
@@ -22,7 +22,7 @@ Deno.test("when the host oversleeps, each tick still comes on time, and the lag 
   host.ms = 17;
   assert.equal(clock.now(), 4 * MS);
   clock.wake();
-  do clock.fireDue(clock.now()); while (clock.sleep() === 0);
+  do clock.fireDue(clock.now(), () => true); while (clock.sleep() === 0);
   assert.deepEqual([ticks, clock.now()], [[4, 8, 12, 16], 17 * MS]);
 });
 

@@ -80,7 +80,7 @@ Deno.test("a machine, its registers and its crash print well and survive JSON", 
   vm.stop("crash", "it broke");
   assert.match(Deno.inspect(vm), /^Vm \{ crash: "it broke", eip: 0xc0001234, .*16M/);
   assert.match(Deno.inspect(vm.regs), /eip: 0xc0001234/);
-  assert.match(Deno.inspect(vm.crash), /^Crash: it broke\n +at 0xc0001234\n/);
+  assert.match(Deno.inspect(vm.crash), /^Crash: it broke\nBacktrace:\n +0xc0001234\n/);
   const copy = JSON.parse(JSON.stringify(vm));
   assert.deepEqual([copy.state, copy.regs.eip, copy.crash.regs.eip], [
     "stopped",

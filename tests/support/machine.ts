@@ -35,6 +35,7 @@ function fakeCore(program: Program): Module {
         segment: () => ({ selector: 0, base: 0, limit: 0xffffffff, bits: 32 }),
         setInterruptLine() {},
         raiseNmi() {},
+        midInstruction: () => false,
         defineMsr() {},
       };
       const mmu: Partial<Mmu> = { translate: (address) => address };

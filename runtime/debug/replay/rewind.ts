@@ -1,0 +1,135 @@
+/** Going backwards: restore a checkpoint, and run on from it to just short of where one was. */
+
+import type { Machine, WaitOptions } from "../../machine.ts";
+import type { Parts } from "../../parts.ts";
+import type { Hooks } from "../hooks.ts";
+import { nextInstruction } from "../peek.ts";
+import { settleModules } from "../snapshot/state.ts";
+import type { Hit } from "../types.ts";
+import type { Checkpoint, Checkpoints } from "./checkpoints.ts";
+import type { Timeline } from "./timeline.ts";
+
+/** A long way leaves a checkpoint this far before its end, as one step back is seldom the last. */
+const FOOTHOLD = 1_000_000;
+
+/** A hit, and the count at which the instruction that it is about had yet to run. */
+interface Sighting {
+  readonly hit: Hit;
+  readonly instructions: number;
+}
+
+/** One journey into the past. Scripts hear nothing of the way there. */
+export class Rewind {
+  readonly #parts: Parts;
+  readonly #vm: Machine;
+  readonly #timeline: Timeline;
+  readonly #checkpoints: Checkpoints;
+  readonly #options: WaitOptions;
+  readonly #deadline: number;
+  #onHit: ((hit: Hit) => void) | undefined;
+  #guestStopped = false;
+
+  constructor(parts: Parts, timeline: Timeline, options: WaitOptions = {}) {
+    this.#parts = parts;
+    this.#vm = parts.vm;
+    this.#timeline = timeline;
+    this.#checkpoints = timeline.checkpoints!;
+    this.#options = options;
+    this.#deadline = performance.now() + (options.timeout ?? Infinity);
+  }
+
+  /** The way has led to the guest's own stop, which is not to happen again yet. */
+  meetStop(): void {
+    this.#guestStopped = true;
+    this.#vm.pause();
+  }
+
+  async to(instructions: number): Promise<void> {
+    using _ = await this.#begin();
+    await this.#seek(instructions);
+  }
+
+  /** Goes to the last hit before now, or else to the start of history. */
+  async toLastHit(): Promise<Hit | undefined> {
+    using _ = await this.#begin();
+    const origin = this.#vm.instructions;
+    for (let end = origin; end > this.#checkpoints.start;) {
+      const checkpoint = this.#checkpoints.before(end);
+      const sighting = await this.#search(checkpoint, end, origin);
+      if (sighting) return await this.#land(sighting);
+      end = checkpoint.instructions;
+    }
+    await this.#seek(this.#checkpoints.start);
+  }
+
+  async #begin(): Promise<Disposable> {
+    this.#options.signal?.throwIfAborted();
+    // Work under way on the host may still read guest RAM, and must not read the past's.
+    await settleModules(this.#parts);
+    const undo = new DisposableStack();
+    undo.use(this.#parts.events.muteScripts());
+    undo.use(this.#parts.console.mute());
+    undo.use(this.#vm.service<Hooks>("hooks").divert((hit) => this.#onHit?.(hit)));
+    this.#timeline.leavePresent();
+    this.#timeline.seeking = true;
+    undo.defer(() => void (this.#timeline.seeking = false));
+    return undo;
+  }
+
+  async #search(from: Checkpoint, end: number, origin: number): Promise<Sighting | undefined> {
+    const vm = this.#vm;
+    let last: Sighting | undefined;
+    await this.#restore(from);
+    this.#onHit = (hit) => {
+      const isOver = hit.by === "device"
+        ? !this.#parts.loop.inGuest
+        : hit.by === "cpu" && !vm.cpu.midInstruction();
+      const instructions = Math.max(vm.instructions - Number(isOver), this.#checkpoints.start);
+      if (instructions < origin) last = { hit, instructions };
+    };
+    await this.#runTo(end);
+    this.#onHit = undefined;
+    return last;
+  }
+
+  async #land({ hit, instructions }: Sighting): Promise<Hit> {
+    const vm = this.#vm;
+    await this.#seek(instructions);
+    // An interrupt may come first. And a breakpoint that has been met is not met again on resuming.
+    if (hit.by === undefined || (hit.by === "cpu" && nextInstruction(vm) !== hit.eip)) {
+      using _ = vm.cpu.onExecute(hit.eip, () => void vm.pause());
+      await this.#step(1);
+    }
+    if (vm.instructions !== instructions) await this.#seek(instructions);
+    return hit;
+  }
+
+  async #seek(target: number): Promise<void> {
+    const checkpoint = this.#checkpoints.before(target);
+    await this.#restore(checkpoint);
+    if (target - checkpoint.instructions > 4 * FOOTHOLD) {
+      await this.#runTo(target - FOOTHOLD);
+      if (this.#parts.loop.isAtRest) this.#checkpoints.take();
+    }
+    await this.#runTo(target);
+  }
+
+  async #restore(checkpoint: Checkpoint): Promise<void> {
+    this.#guestStopped = false;
+    this.#parts.revive();
+    await this.#checkpoints.restore(checkpoint);
+  }
+
+  /** A module may pause the guest on the way. */
+  async #runTo(target: number): Promise<void> {
+    do await this.#step(target - this.#vm.instructions); while (
+      this.#vm.instructions < target && !this.#guestStopped
+    );
+  }
+
+  async #step(count: number): Promise<void> {
+    const timeout = Math.max(0, Math.ceil(this.#deadline - performance.now()));
+    await this.#vm.step(count, { ...this.#options, timeout });
+    if (this.#vm.exit) throw new Error(this.#vm.exit.message, { cause: this.#vm.exit });
+  }
+}

@@ -1,0 +1,127 @@
+/** The state of a machine, apart from its RAM: the core's own, and then each module's. */
+
+import { decode, encode } from "cborg/extended";
+import { firstLine } from "../../boot/file.ts";
+import { InputError } from "../../errors.ts";
+import type { SavePurpose } from "../../machine.ts";
+import type { Installed } from "../../registry.ts";
+import { saved } from "../../saved.ts";
+import type { Parts } from "../../parts.ts";
+
+/** The last date that JavaScript can print. */
+const LAST_DATE = 8e15;
+
+const FINDING = saved.object({
+  severity: saved.oneOf("error", "warning"),
+  rule: saved.text,
+  device: saved.text,
+  queue: saved.optional(saved.count),
+  message: saved.text,
+  eip: saved.u32,
+  symbol: saved.optional(saved.text),
+  count: saved.optional(saved.count),
+});
+
+export const MACHINE_STATE = saved.object({
+  time: saved.count,
+  wallTime: saved.int(0, LAST_DATE),
+  atRest: saved.flag,
+  entropy: saved.unchecked,
+  console: saved.unchecked,
+  findings: saved.list(FINDING),
+  /** Each state is CBOR of its own, so nothing in it is shared with a live module. */
+  modules: saved.list(saved.object({ name: saved.text, state: saved.bytes() })),
+});
+export type MachineState = ReturnType<typeof MACHINE_STATE>;
+
+/** Throws the reason of the first module that does not allow `action`. */
+export function checkConsent({ registry }: Parts, action: "save" | "record"): void {
+  for (const { module, instance } of registry.installed) {
+    const reason = instance.cannotSave ?? (action === "record" ? instance.cannotRecord : undefined);
+    if (reason === undefined) continue;
+    const what = action === "save" ? "saved" : "recorded or keep a history";
+    throw new InputError(`a machine with the module "${module.name}" cannot be ${what}: ${reason}`);
+  }
+}
+
+export async function settleModules({ registry }: Parts): Promise<void> {
+  for (const { instance } of registry.installed) await instance.settle?.();
+}
+
+export function captureState(parts: Parts, purpose: SavePurpose): MachineState {
+  const { loop, registry } = parts;
+  return {
+    time: loop.clock.now(),
+    wallTime: loop.clock.wallTime(),
+    atRest: loop.isAtRest,
+    entropy: parts.entropy.save(),
+    console: parts.console.save(purpose),
+    findings: parts.findings.map((finding) => FINDING(finding)),
+    modules: registry.installed.filter(({ instance }) => instance.save).map((installed) => ({
+      name: installed.module.name,
+      state: encodeState(installed, purpose),
+    })),
+  };
+}
+
+/** `loadRam` is called first. A module that the state does not know keeps the state that it has. */
+export function restoreState(
+  parts: Parts,
+  state: MachineState,
+  purpose: SavePurpose,
+  loadRam: () => void,
+): Promise<void> {
+  const { vm, loop } = parts;
+  const load = async (): Promise<void> => {
+    loadRam();
+    if (purpose !== "history") parts.entropy.restore(state.entropy);
+    parts.console.restore(state.console, purpose);
+    parts.findings.splice(0, Infinity, ...state.findings.map((finding) => FINDING(finding)));
+    // A counted clock moves when the CPU gets its count back, whichever module does that.
+    const setClock = (): void => loop.clock.set(state.time, state.wallTime);
+    const unclaimed = [...state.modules];
+    for (const installed of parts.registry.installed) {
+      const index = unclaimed.findIndex(({ name }) => name === installed.module.name);
+      if (index < 0 || !installed.instance.restore) continue;
+      setClock();
+      await restoreModule(installed, unclaimed.splice(index, 1)[0].state, purpose);
+    }
+    setClock();
+    for (const { name } of unclaimed) {
+      throw new InputError(`no module restores the saved state of ${JSON.stringify(name)}`);
+    }
+  };
+  return loop.restore(state.atRest, load, () => vm.emit("restored", { purpose }));
+}
+
+function encodeState({ module, instance }: Installed, purpose: SavePurpose): Uint8Array {
+  if (!instance.restore) {
+    throw new InputError(`the module "${module.name}" has save but no restore`);
+  }
+  const state = instance.save!(purpose);
+  if (state instanceof Promise) {
+    throw new InputError(
+      `the save of the module "${module.name}" is async; do that work in settle`,
+    );
+  }
+  try {
+    return encode(state);
+  } catch (error) {
+    throw new InputError(
+      `the state of the module "${module.name}" is not plain data: ${firstLine(error)}`,
+    );
+  }
+}
+
+async function restoreModule(
+  { module, instance }: Installed,
+  state: Uint8Array,
+  purpose: SavePurpose,
+): Promise<void> {
+  try {
+    await instance.restore!(decode(state), purpose);
+  } catch (error) {
+    const message = `the module "${module.name}" cannot be restored: ${firstLine(error)}`;
+    throw new InputError(message, { cause: error });
+  }
+}
