@@ -19,6 +19,8 @@ export interface LinuxGuestOptions {
   sources?: string;
   /** Hears of each step of a build. Unless given, steps go to stderr; `false` hides them. */
   progress?: ((message: string) => void) | false;
+  /** Has `Vm.create` start from a cached snapshot of the booted guest, which it makes if need be. */
+  booted?: boolean;
   /** Cancels a build. */
   signal?: AbortSignal;
 }
@@ -33,14 +35,19 @@ export interface LinuxGuest {
   cmdline: string;
   /** In bytes: enough for the packages, and for work besides. */
   memory: number;
+  /** Adds the channel that `vm.exec` uses. */
+  agent: true;
+  /** With `booted`, where the snapshots go. */
+  bootCache?: string;
 }
 
 const KERNELS = ["686", "686-pae"];
-const OPTION_NAMES = ["packages", "kernel", "cache", "sources", "progress", "signal"];
+const OPTION_NAMES = ["packages", "kernel", "cache", "sources", "progress", "booted", "signal"];
 const CMDLINE = "console=ttyS0 quiet nokaslr mitigations=off";
 const KERNEL_FILE = "vmlinuz";
 const INITRD_FILE = "initrd.cpio";
 const MEMORY_FILE = "memory";
+const BOOTED_FILE = "booted";
 
 const BASE_MEMORY = 256 * MIB;
 const MEMORY_STEP = 64 * MIB;
@@ -74,6 +81,8 @@ export async function linuxGuest(options: LinuxGuestOptions = {}): Promise<Linux
     initrd: join(folder, INITRD_FILE),
     cmdline: CMDLINE,
     memory: Number(await Deno.readTextFile(join(folder, MEMORY_FILE))),
+    agent: true,
+    ...options.booted && { bootCache: join(folder, BOOTED_FILE) },
   };
 }
 
