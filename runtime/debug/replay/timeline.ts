@@ -3,6 +3,7 @@
 import { decode, encode } from "cborg/extended";
 import { crc32 } from "node:zlib";
 import { firstLine } from "../../boot/file.ts";
+import { words } from "../../bytes.ts";
 import { InputError } from "../../errors.ts";
 import type { ExactLoop } from "../../exact-loop.ts";
 import { hex } from "../../format.ts";
@@ -259,7 +260,7 @@ export class Timeline implements Journal {
 
   #registersChecksum(): number {
     const { eax, ecx, edx, ebx, esp, ebp, esi, edi, eflags, cr3 } = this.#parts.vm.regs;
-    return crc32(Uint32Array.of(eax, ecx, edx, ebx, esp, ebp, esi, edi, eflags, cr3));
+    return crc32(words(eax, ecx, edx, ebx, esp, ebp, esi, edi, eflags, cr3));
   }
 
   #missed({ name, instructions, eip }: Entry): undefined {
