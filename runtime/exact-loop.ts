@@ -29,6 +29,8 @@ export class ExactLoop extends RunLoop {
   readonly #holds = new Set<ReturnType<typeof setTimeout>>();
   #atPoint = true;
   #idle = false;
+  /** It is idle, and nothing has happened since that could wake it. */
+  #asleep = false;
   /** A timer, posted work or an input is further up the stack. */
   #serving = false;
   /** The count at which the current run must end, and at which it was first told to yield. */
@@ -89,7 +91,7 @@ export class ExactLoop extends RunLoop {
     await load().finally(() => this.#assembling = false);
     this.#posts = [];
     this.#atPoint = atRest;
-    this.#idle = false;
+    this.#idle = this.#asleep = false;
     this.#accessedAt = -1;
     this.#inputsFrom = 0;
     this.#serve(announce);
@@ -176,9 +178,8 @@ export class ExactLoop extends RunLoop {
 
   protected slice(end: number): number {
     this.#exposed = false;
-    if (this.#idle && this.#wasDisturbed && this.#keepsPace) {
-      this.clock.leap(this.clock.pacedTime());
-    }
+    if (this.#asleep && !this.clock.isVirtual) this.clock.leap(this.clock.pacedTime());
+    this.#asleep = false;
     this.#attendToAll();
     while (this.isRunning && !this.#exposed) {
       if (this.#holds.size > 0 && !this.journal?.replaying) return LONGEST_SLEEP_MS;
@@ -188,7 +189,8 @@ export class ExactLoop extends RunLoop {
       if (idle && this.isRunning) this.announceIdle();
       if (idle && !this.#wasDisturbed && !this.#exposed && this.isRunning) {
         const sleep = this.#passTime();
-        if (sleep > 0) return sleep;
+        this.#asleep = sleep > 0;
+        if (this.#asleep) return sleep;
         this.#attendToAll();
       }
       if (performance.now() >= end) break;
@@ -225,10 +227,6 @@ export class ExactLoop extends RunLoop {
     return super.hasWork() || this.#posts.length > 0;
   }
 
-  get #keepsPace(): boolean {
-    return !this.clock.isVirtual && !this.journal?.replaying;
-  }
-
   #note(here: Position, door: string, data: unknown): void {
     const { journal } = this;
     if (journal?.recording) this.guarded(() => journal.write(here, door, data));
@@ -236,6 +234,7 @@ export class ExactLoop extends RunLoop {
 
   #serve<Result>(work: () => Result): Result {
     const outer = this.#serving;
+    this.#asleep = false;
     this.#serving = true;
     try {
       return work();
