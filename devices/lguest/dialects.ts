@@ -15,7 +15,7 @@ const OUTPUT_QUEUE = 1;
 
 /** The old header ends in an id that means nothing to a device. */
 const BLOCK_HEADER = { old: 24, standard: 16 };
-/** "Write" and "SCSI" are the same bits as now. The driver was offered none of the others. */
+/** "Write" and "SCSI" are as now. A barrier needs nothing done, as each write is flushed anyway. */
 const BLOCK_TYPE_BITS = 3;
 /** The old header lacks `hdr_len`. With no offloads on offer, the rest is all zeros either way. */
 const NET_HEADER = { old: 8, standard: 10 };

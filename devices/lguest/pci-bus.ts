@@ -7,16 +7,13 @@
 import { InputError } from "../../runtime/errors.ts";
 import type { Machine } from "../../runtime/machine.ts";
 import { defineModule, type Module, type ModuleInstance } from "../../runtime/module.ts";
-import { saved } from "../../runtime/saved.ts";
 import { alignUp, MIB } from "../../runtime/size.ts";
+import { ConfigAccess } from "../pci/config-access.ts";
 import { type Bar, PciFunction, type PciSlot } from "../pci/function.ts";
 import type { DeviceCore, Transport, VirtioBoard } from "../virtio/transport.ts";
 import { PciTransport } from "./pci-transport.ts";
 
-const ADDRESS_PORT = 0xcf8, DATA_PORT = 0xcfc;
-const ADDRESS = { enabled: 1 << 31, busAndFunction: 0xff0700, slotShift: 11, register: 0xfc };
 const SLOT_COUNT = 32;
-const ALL_ONES = 0xffffffff;
 
 /** Linux believes in a bus only if it finds one of these there, and looks at nothing but the class. */
 const HOST_BRIDGE = {
@@ -30,8 +27,6 @@ const HOST_BRIDGE = {
 class Bus implements VirtioBoard {
   readonly transports = ["lguest"] as const;
   readonly functions: PciFunction[];
-  /** What the Guest last wrote to the address port. */
-  address = 0;
   /** Where the last device's registers end. The Host lets the Guest map up to here. */
   end: number;
 
@@ -52,12 +47,6 @@ class Bus implements VirtioBoard {
     return transport;
   }
 
-  get selected(): PciFunction | undefined {
-    const { address } = this;
-    if (!(address & ADDRESS.enabled) || address & ADDRESS.busAndFunction) return undefined;
-    return this.functions[address >> ADDRESS.slotShift & SLOT_COUNT - 1];
-  }
-
   #slot(number: number): PciSlot {
     const place = ({ size }: Bar): number => {
       this.end = alignUp(this.end, size) + size;
@@ -74,26 +63,9 @@ export function pciBus(): Module {
     needs: ["interrupts"],
     setup(vm: Machine): ModuleInstance {
       const bus = new Bus(vm);
-      const register = (offset: number): number => (bus.address & ADDRESS.register) + offset;
-      vm.bus.mapPorts(ADDRESS_PORT, 4, {
-        read: (_offset, size) => size === 4 ? bus.address : ALL_ONES,
-        write: (_offset, size, value) => void (size === 4 && (bus.address = value)),
-      });
-      vm.bus.mapPorts(DATA_PORT, 4, {
-        read: (offset, size) => bus.selected?.read(register(offset), size) ?? ALL_ONES,
-        write: (offset, size, value) => bus.selected?.write(register(offset), size, value),
-      });
       vm.provide("virtio", bus);
       vm.provide("launcher", bus);
-      return {
-        describe: () => ({ functions: bus.functions.map((member) => member.describe()) }),
-        save: () => ({ address: bus.address, bridge: bus.functions[0].save() }),
-        restore(state: unknown): void {
-          const { address, bridge } = saved.dictionary(state);
-          bus.address = saved.u32(address, "address");
-          bus.functions[0].restore(bridge);
-        },
-      };
+      return new ConfigAccess(vm.bus, bus.functions);
     },
   });
 }

@@ -107,12 +107,11 @@ export class PciTransport implements Transport, BusHandler {
   }
 
   save(): unknown {
-    return { pci: this.function.save(), common: this.#common.save(), window: this.#window.save() };
+    return { common: this.#common.save(), window: this.#window.save() };
   }
 
   restore(state: unknown): void {
-    const { pci, common, window } = saved.dictionary(state);
-    this.function.restore(pci);
+    const { common, window } = saved.dictionary(state);
     this.#common.restore(common);
     this.#window.restore(window);
   }
