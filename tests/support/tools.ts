@@ -31,8 +31,12 @@ export function testWith(
 }
 
 /** Runs a tool to its end and returns what it printed. Throws if it fails. */
-export async function runTool(tool: string, args: string[]): Promise<Uint8Array> {
-  const signal = AbortSignal.timeout(TOOL_TIMEOUT_MS);
+export async function runTool(
+  tool: string,
+  args: string[],
+  { timeout = TOOL_TIMEOUT_MS } = {},
+): Promise<Uint8Array> {
+  const signal = AbortSignal.timeout(timeout);
   const { success, stdout, stderr } = await new Deno.Command(tool, { args, signal }).output();
   if (!success) throw new Error(`${tool} failed:\n${new TextDecoder().decode(stderr)}`);
   return stdout;

@@ -1,5 +1,6 @@
 import assert from "node:assert/strict";
 import { Vm } from "../../../mod.ts";
+import { assertInOrder } from "../../support/gdb.ts";
 import { assemble } from "../../support/guest.ts";
 import { testWith } from "../../support/tools.ts";
 
@@ -20,6 +21,46 @@ testWith(["gcc"], "a triple fault is a crash with registers, frames and output",
     0x100009,
   ]);
 });
+
+testWith(
+  ["gcc"],
+  "a report has the instruction, the chain of faults and what came before",
+  async () => {
+    const kernel = await assemble(`
+    mov $42, %eax; mov $5, %ebx; vmcall; vmcall
+    xor %ecx, %ecx; call divide
+    divide: div %ecx`);
+    await using vm = await Vm.create({ kernel });
+    vm.hypercalls.register(42, "ANSWER", () => 42);
+    vm.report({
+      severity: "error",
+      rule: "made-up",
+      device: "blk0",
+      queue: 0,
+      message: "no",
+      eip: 0,
+    });
+    await vm.run();
+    const { instruction, faults, traps, hypercalls, findings } = JSON.parse(
+      JSON.stringify(vm.crash),
+    );
+    assert.deepEqual([instruction.text, instruction.symbol], ["div ecx", "divide"]);
+    assert.deepEqual(faults.map(({ vector }) => vector), [0, 13, 8, 13]);
+    assert.equal(traps[0].eip, instruction.address);
+    assert.deepEqual(hypercalls.map(({ name, args }) => [name, args[0]]), [["ANSWER", 5], [
+      "ANSWER",
+      5,
+    ]]);
+    assert.equal(findings[0].rule, "made-up");
+    assertInOrder(String(vm.crash), [
+      /divide: div ecx/,
+      /Chain of faults:\n {2}#DE at 0x\w+ divide/,
+      /Backtrace:\n.* divide\n.* _start\+/,
+      /ANSWER\(0x5, .*\) \(2 times\)/,
+      /blk0: made-up: no/,
+    ]);
+  },
+);
 
 Deno.test("a looped or wild frame pointer ends the backtrace", async () => {
   for (const [ebp, depth] of [[0x1000, 2], [0xfffffffc, 1]]) {
