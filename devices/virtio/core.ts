@@ -7,15 +7,14 @@ import type { AccessSize, Machine } from "../../runtime/machine.ts";
 import { saved } from "../../runtime/saved.ts";
 import { gather, u32 } from "../bytes.ts";
 import { Checker } from "./checker.ts";
+import { Completions } from "./completions.ts";
 import { ConfigSpace, SAVED_CONFIG } from "./config-space.ts";
 import type { Problem, Rule, VirtioBehavior, VirtioOptions } from "./definition.ts";
 import type { Effect } from "./effects.ts";
 import type { Identity } from "./identity.ts";
-import { summarizeUsed } from "./inspect.ts";
 import { Negotiation, SAVED_NEGOTIATION } from "./negotiation.ts";
 import { Outbox } from "./outbox.ts";
 import { CAUSE, STATUS, statusNames } from "./protocol.ts";
-import type { UsedChain } from "./queue-state.ts";
 import type { DriverMemory } from "./ring.ts";
 import { OTHER_SECTIONS, type RuleId } from "./rules.ts";
 import { Server } from "./server.ts";
@@ -50,8 +49,7 @@ export class VirtioCore implements DeviceCore {
   readonly server: Server;
   state: State = { causes: 0, isReady: false, lastReset: "never", breakage: undefined };
   readonly #config: ConfigSpace;
-  /** The chains that are in a used ring, and that the driver has yet to be shown. */
-  readonly #unpublished = new Map<Virtqueue, { chains: UsedChain[]; silently: boolean }>();
+  readonly #completions: Completions;
 
   constructor(
     private readonly vm: Machine,
@@ -68,6 +66,7 @@ export class VirtioCore implements DeviceCore {
     this.configLength = behavior.config?.().length ?? 0;
     this.queues = identity.queues.map((queue, index) => new Virtqueue(this, index, queue));
     this.checker = new Checker(vm, name, identity.rules, (rule) => this.#sectionOf(rule as RuleId));
+    this.#completions = new Completions(vm, name, this);
     this.outbox = new Outbox(vm, name, this);
     this.server = new Server(vm, this, this.outbox, this.queues);
     this.negotiation = new Negotiation(this, behavior.featureNeeds);
@@ -172,7 +171,7 @@ export class VirtioCore implements DeviceCore {
     const wasEnabled = queue.isEnabled;
     queue.reset();
     queue.state.wasReset = true;
-    this.#unpublished.delete(queue);
+    this.#completions.forget(queue);
     this.transport.reset?.(index);
     if (!wasEnabled) return;
     this.#tell(() => {
@@ -209,10 +208,11 @@ export class VirtioCore implements DeviceCore {
 
   attend(index: number | undefined): void {
     const queue = index === undefined ? undefined : this.queues[index];
-    if (queue) {
-      queue.state.isDue = true;
-      this.#serveQueue(queue);
-    } else if (this.transport.mayReachMemory()) this.#tell(() => {});
+    if (!queue) return this.transport.mayReachMemory() ? this.#tell(() => {}) : undefined;
+    // Reading the ring here would hide a driver's missing notification.
+    if (!queue.definition.onDemand && this.#isServing) return this.#handOver(queue, false);
+    queue.state.isDue = true;
+    this.#serveQueue(queue);
   }
 
   addCause(queue: number | undefined): void {
@@ -259,11 +259,7 @@ export class VirtioCore implements DeviceCore {
     else if (effect.kind === "write") request.writable.write(effect.offset, effect.bytes);
     else if (effect.kind === "refuse") this.#breakDown(effect.problem, "error");
     else {
-      const batch = this.#unpublished.get(queue) ?? { chains: [], silently: false };
-      this.#unpublished.set(queue, batch);
-      batch.silently ||= effect.silently;
-      const told = this.transport.usedLength?.(queue.index, request.readable.length, effect.length);
-      batch.chains.push(queue.use(request, told ?? effect.length));
+      this.#completions.add(queue, request, effect.length, effect.silently);
       this.server.forget(effect.queue, effect.ticket);
     }
   }
@@ -296,7 +292,7 @@ export class VirtioCore implements DeviceCore {
   /** Calls one of the device's hooks, and shows the driver what came of it. */
   #tell(hook: () => void): void {
     this.outbox.turn(hook);
-    this.#publish();
+    this.#completions.publish();
   }
 
   #start(): void {
@@ -314,8 +310,10 @@ export class VirtioCore implements DeviceCore {
       this.negotiation.state.status ||= STATUS.NEEDS_RESET;
       return;
     }
-    for (const queue of this.queues) queue.reset();
-    this.#unpublished.clear();
+    for (const queue of this.queues) {
+      queue.reset();
+      this.#completions.forget(queue);
+    }
     this.negotiation.reset();
     this.state = { causes: 0, isReady: false, lastReset: "done", breakage: undefined };
     this.transport.setLine?.(false);
@@ -334,32 +332,18 @@ export class VirtioCore implements DeviceCore {
     if (!ring || !state.isDue || !this.#isServing) return;
     state.isDue = false;
     const problem = queue.fetch(ring);
-    const mayGoOn = (): boolean => this.#isServing && queue.ring === ring;
     // The sound chains before a broken one are still served.
-    if (mayGoOn()) this.server.serve(queue, later, mayGoOn);
-    queue.age();
-    this.#publish();
+    this.#handOver(queue, later);
     if (problem && queue.ring === ring) this.report({ ...problem, queue: queue.index });
   }
 
-  #publish(): void {
-    const { vm, name: device } = this;
-    for (const [queue, { chains, silently }] of this.#unpublished) {
-      const { index, state } = queue;
-      this.#unpublished.delete(queue);
-      const outcome = !queue.ring!.publish() ? "suppressed" : silently ? "lost" : "sent";
-      state.lastInterrupt = outcome;
-      if (outcome === "sent") {
-        state.counts.interrupts++;
-        this.transport.interrupt(index);
-      }
-      for (const used of vm.hasListeners("used") ? chains : []) {
-        const { offer: { head }, length } = used;
-        const summary = summarizeUsed(this, index, used);
-        vm.emit("used", { device, queue: index, head, length, summary });
-      }
-      if (vm.hasListeners("interrupt")) vm.emit("interrupt", { device, queue: index, outcome });
-    }
+  /** Gives the device's code the requests that have been read from the ring. */
+  #handOver(queue: Virtqueue, later: boolean): void {
+    const { ring } = queue;
+    const mayGoOn = (): boolean => this.#isServing && queue.ring === ring;
+    if (mayGoOn()) this.server.serve(queue, later, mayGoOn);
+    queue.age();
+    this.#completions.publish();
   }
 
   #interrupt(queue: number | undefined): void {

@@ -70,7 +70,9 @@ function queueProblems({ server }: VirtioCore, queue: Virtqueue): Problem[] {
   } else if (isUntouched && takesInput(queue)) {
     add("no-receive-buffers", `the driver has given "${definition.name}" no buffer to fill`);
   }
-  const silence = lastInterrupt === "suppressed" && ring.silence(unread + requests.size + 1);
+  // A driver that has moved its event index since has seen the chain, and waits for the next.
+  const more = ring.wish() === queue.state.lastWish ? 0 : 1;
+  const silence = lastInterrupt === "suppressed" && ring.silence(more);
   if (silence) add("interrupt-suppressed", `a chain was used with no interrupt: ${silence}`);
   if (lastInterrupt === "lost") {
     add("injected-fault", "the fault lose-interrupt took the last interrupt");

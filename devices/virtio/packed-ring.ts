@@ -111,28 +111,32 @@ export class PackedRing implements Ring {
     return this.#interruptsWithin(from, this.#distance(from, cursor.used));
   }
 
-  silence(): string | undefined {
+  wish(): ReturnType<Ring["wish"]> {
+    const { flags, slot } = this.#events();
+    if (this.#eventPosition() !== undefined) return slot;
+    return flags === EVENTS.off ? "off" : "on";
+  }
+
+  silence(more: number): string | undefined {
     const { cursor, setup } = this.context;
-    const reach = this.#distance(cursor.used, cursor.avail) + 1;
+    const reach = this.#distance(cursor.used, cursor.avail) + more;
     if (this.#interruptsWithin(cursor.used, reach)) return undefined;
     const { flags, slot } = this.#events();
     if (flags === EVENTS.off) return "the driver's event flags are DISABLE; set them to 0";
     const wrap = Number(wrapCounter(cursor.used, setup.size));
-    const next = `${cursor.used % setup.size} with wrap counter ${wrap}`;
-    return `the driver's event offset, ${slot}, has been passed; set it to ${next}`;
+    const used = `${cursor.used % setup.size} with wrap counter ${wrap}`;
+    const advice = "keep the offset at the next descriptor to be read";
+    return `the driver's event offset is ${slot} and the device is at ${used}; ${advice}`;
   }
 
   indices(): ReturnType<Ring["indices"]> {
     const { cursor, setup: { size } } = this.context;
     let avail = cursor.avail;
     for (const { descriptors } of this.offers()) avail += descriptors.length;
-    const { flags, slot } = this.#events();
-    const always = flags === EVENTS.off ? "off" : "on";
     return {
       availIndex: avail % size,
       usedIndex: cursor.used % size,
       wrap: { avail: wrapCounter(avail, size), used: wrapCounter(cursor.used, size) },
-      interrupts: this.#eventPosition() === undefined ? always : slot,
     };
   }
 

@@ -1,6 +1,6 @@
 /** What a queue remembers, in the form in which a snapshot keeps it. */
 
-import { saved } from "../../runtime/saved.ts";
+import { saved, type Shape } from "../../runtime/saved.ts";
 import { LARGEST_QUEUE_SIZE } from "./protocol.ts";
 import type { Cursor, Offer, Ring, RingSetup } from "./ring.ts";
 
@@ -27,6 +27,8 @@ export interface QueueState {
   wasReset: boolean;
   /** What became of the interrupt for the last used chain. */
   lastInterrupt: "sent" | "suppressed" | "lost";
+  /** What the driver wished for at the time. */
+  lastWish: ReturnType<Ring["wish"]> | undefined;
   readonly counts: { notifications: number; used: number; interrupts: number };
   readonly history: UsedChain[];
 }
@@ -39,6 +41,7 @@ export function blankQueue(size: number): QueueState {
     isDue: false,
     wasReset: false,
     lastInterrupt: "sent",
+    lastWish: undefined,
     counts: { notifications: 0, used: 0, interrupts: 0 },
     history: [],
   };
@@ -52,6 +55,8 @@ const OFFER = object({
   descriptors: list(u16, 1, LARGEST_QUEUE_SIZE),
   indirect: flag,
 });
+const WISH: Shape<ReturnType<Ring["wish"]>> = (wish, place) =>
+  typeof wish === "number" ? u16(wish, place) : saved.oneOf("on", "off")(wish, place);
 const EXCERPT_BYTES = saved.bytes(0, EXCERPT);
 
 /** It serves as the copy on the way out, as well as the check on the way in. */
@@ -63,6 +68,7 @@ export const SAVED_QUEUE = object({
     isDue: flag,
     wasReset: flag,
     lastInterrupt: saved.oneOf("sent", "suppressed", "lost"),
+    lastWish: saved.optional(WISH),
     counts: object({ notifications: count, used: count, interrupts: count }),
     history: list(
       object({ offer: OFFER, length: u32, request: EXCERPT_BYTES, answer: EXCERPT_BYTES }),

@@ -82,9 +82,11 @@ export interface Ring {
   putUsed(offer: Offer, length: number): void;
   /** Shows the driver what has been put. Returns whether it wants an interrupt for that. */
   publish(): boolean;
-  /** Why no interrupt would come even if `more` further chains were used, if none would. */
+  /** When the driver wants an interrupt. */
+  wish(): QueueInfo["interrupts"];
+  /** Why no interrupt would come if all that is offered were used, and `more` chains besides. */
   silence(more: number): string | undefined;
-  indices(): Pick<QueueInfo, "availIndex" | "usedIndex" | "wrap" | "interrupts">;
+  indices(): Pick<QueueInfo, "availIndex" | "usedIndex" | "wrap">;
 }
 
 export const DESCRIPTOR_SIZE = 16;

@@ -24,7 +24,7 @@ export class Server {
   #injections: Injection[] = [];
   /** For each queue, by ticket. A restore empties these, so what was in flight is served again. */
   readonly #services: Map<number, Service>[];
-  /** Settles when the asynchronous requests so far are done. */
+  /** Settles when the asynchronous requests since the last reset are done. */
   #earlier: Promise<unknown> = Promise.resolve();
 
   constructor(
@@ -109,6 +109,7 @@ export class Server {
       for (const { chain } of services.values()) chain.cancel();
       services.clear();
     }
+    this.#earlier = Promise.resolve();
   }
 
   /** After a trip into a past that was changed on the way, some requests are no longer there. */

@@ -122,18 +122,24 @@ export class SplitRing implements Ring {
     return this.#interruptsWithin(from, cursor.used - from & INDEX_MASK);
   }
 
+  wish(): ReturnType<Ring["wish"]> {
+    const { memory, setup, hasFeature } = this.context;
+    if (hasFeature("EVENT_IDX")) return memory.readInt(availEntry(setup.driverArea, setup.size), 2);
+    return this.#availFlags() & NO_INTERRUPT ? "off" : "on";
+  }
+
   silence(more: number): string | undefined {
     const { used } = this.context.cursor;
-    if (this.#interruptsWithin(used, more)) return undefined;
-    const wish = this.#interrupts();
-    return wish === "off"
-      ? "NO_INTERRUPT is set in the available ring's flags; clear it"
-      : `used_event is ${wish} and the used index is ${used}; set used_event to ${used}`;
+    const reach = (this.#availIndex() - used & INDEX_MASK) + more;
+    if (this.#interruptsWithin(used, reach)) return undefined;
+    const wish = this.wish();
+    if (wish === "off") return "NO_INTERRUPT is set in the available ring's flags; clear it";
+    const advice = "keep used_event at the index of the next used entry to be read";
+    return `used_event is ${wish} and the used index is ${used}; ${advice}`;
   }
 
   indices(): ReturnType<Ring["indices"]> {
-    const usedIndex = this.context.cursor.used;
-    return { availIndex: this.#availIndex(), usedIndex, interrupts: this.#interrupts() };
+    return { availIndex: this.#availIndex(), usedIndex: this.context.cursor.used };
   }
 
   #availIndex(): number {
@@ -148,14 +154,8 @@ export class SplitRing implements Ring {
     return this.#availIndex() - this.context.cursor.avail & INDEX_MASK;
   }
 
-  #interrupts(): "on" | "off" | number {
-    const { memory, setup, hasFeature } = this.context;
-    if (hasFeature("EVENT_IDX")) return memory.readInt(availEntry(setup.driverArea, setup.size), 2);
-    return this.#availFlags() & NO_INTERRUPT ? "off" : "on";
-  }
-
   #interruptsWithin(from: number, count: number): boolean {
-    const wish = this.#interrupts();
+    const wish = this.wish();
     return typeof wish === "number" ? (wish - from & INDEX_MASK) < count : wish === "on";
   }
 

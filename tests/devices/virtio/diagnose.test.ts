@@ -47,6 +47,10 @@ Deno.test("diagnose says what suppresses an interrupt, until the driver catches 
   assert.match(reason(r), /used_event is 0 and the used index is 2/);
   r.vm.memory.writeInt(AVAIL + 4 + 2 * 8, 2, 2);
   assert.deepEqual(r.why(), []);
+  r.start(EVENT_IDX);
+  r.vm.memory.writeInt(AVAIL + 4 + 2 * 8, 2, 1);
+  r.submit();
+  assert.match(reason(r), /used_event is 1 and the used index is 1/);
   r.start(RING_PACKED);
   r.vm.memory.writeInt(AVAIL + 2, 2, 1);
   r.describe([[DATA, 1, 0, WRITE | AVAIL_BIT]]);
