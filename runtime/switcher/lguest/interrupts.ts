@@ -8,6 +8,7 @@
  * is held back, the Host has to keep looking.
  */
 
+import { NS_PER_MS } from "../../clock.ts";
 import { bitIndex, Flag } from "../../cpu/x86.ts";
 import { FIRST_IRQ_VECTOR } from "../../lguest/abi.ts";
 import type { Guest } from "../../lguest/guest.ts";
@@ -18,7 +19,7 @@ import type { Traps } from "./traps.ts";
 
 const LINE_COUNT = 32;
 const TIMER_LINE = 0;
-const NS_PER_MS = 1e6, NS_PER_SECOND = 1e9;
+const MS_PER_SECOND = 1000;
 
 /**
  * How many instructions pass between looks. The wait grows, so that a line which is blocked for
@@ -166,10 +167,13 @@ export class Interrupts implements InterruptController {
   writeTime(): void {
     const { guest } = this;
     const { clock } = guest.vm;
-    const [ms, ns] = [clock.wallTime(), clock.now() % NS_PER_MS];
-    const seconds = Math.floor(ms * NS_PER_MS / NS_PER_SECOND);
-    guest.set("seconds", seconds);
-    guest.set("nanoseconds", ms % (NS_PER_SECOND / NS_PER_MS) * NS_PER_MS + ns);
+    // The date comes in whole milliseconds. The rest is from `now`, read within the same one.
+    let now: number, date: number;
+    do [now, date] = [clock.now(), clock.wallTime()]; while (
+      Math.floor(clock.now() / NS_PER_MS) !== Math.floor(now / NS_PER_MS)
+    );
+    guest.set("seconds", Math.floor(date / MS_PER_SECOND));
+    guest.set("nanoseconds", date % MS_PER_SECOND * NS_PER_MS + now % NS_PER_MS);
   }
 
   save(): ReturnType<typeof STATE> {
