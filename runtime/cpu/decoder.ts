@@ -156,7 +156,8 @@ export function decode(
     repeat: !opcode.repeatable || !repeat ? "none" : repeat === Prefix.REP ? "rep" : "repne",
     segmented,
     length: 0,
-    modrm,
+    // A register in the opcode is kept where ModRM would have it.
+    modrm: pattern?.modrm ? modrm : (byte & 7) << 3,
     reg: byte & 7,
     rm: 0,
     segment: Seg.DS,

@@ -87,9 +87,8 @@ export const FLOAT_STATE = 0x400;
 export const READ_BUFFER = 0x1000;
 export const WRITE_BUFFER = 0x1400;
 
-/** Hash chains of decoded blocks. */
+/** The heads of the chains of decoded blocks: one word for every 16 bytes of each code page. */
 export const BLOCK_BUCKETS = 1 * MIB;
-export const BLOCK_BUCKET_BITS = 18;
 
 /**
  * Each TLB has three tables with an entry for every linear page, so there are no tags and no
@@ -109,7 +108,7 @@ export const TLB_LIMIT_OFFSET = PAGE_SIZE - 3;
  */
 export const ENTRY_MAPS = 48 * MIB;
 export const ENTRY_MAP_BYTES = 2 * PAGE_SIZE;
-export const ENTRY_MAPS_END = 112 * MIB;
+export const ENTRY_MAPS_END = 104 * MIB;
 
 /** Decoded blocks, one after another. */
 export const BLOCKS = ENTRY_MAPS_END;

@@ -3,17 +3,17 @@
 import type { Translation } from "../code-pages.ts";
 import type { Core } from "../core.ts";
 import type { Instruction } from "../decoder.ts";
-import { BLOCK_BUCKET_BITS, BLOCK_BUCKETS, BLOCKS, CPU_AREA_END } from "../layout.ts";
+import { BLOCK_BUCKETS, BLOCKS, CPU_AREA_END } from "../layout.ts";
 import type { CpuState } from "../state.ts";
 import { type I32, i32 } from "../wasm/value.ts";
+import { bitIndex } from "../x86.ts";
 import { NO_REGION } from "./calling.ts";
-import { END_OF_BLOCK, HandlerTable, RECORD_BYTES, RECORD_FIELDS } from "./handlers.ts";
-
-export const REMEMBERED_RUNS = 8;
+import { HandlerTable } from "./handlers.ts";
+import { JUMP_LOG_BYTES, readJumpLog, RECORD_BYTES, writeRecord } from "./records.ts";
 
 /** The words that come before a block's records. */
 export const BlockField = {
-  /** The next block in its hash chain, or 0. */
+  /** The next block in its chain, or 0. */
   chain: 0,
   key: 4,
   /** For an instruction that spills onto another page, the entry map which that page must have. */
@@ -23,25 +23,25 @@ export const BlockField = {
   promoteAt: 16,
   /** The slot of the region to use when one straddles here. */
   unshared: 20,
-  /** How far the latest runs each got from the block's start: where an indirect jump tends to go. */
-  distances: 24,
-  records: 24 + 4 * REMEMBERED_RUNS,
+  /** If it ends in an indirect jump, the address of that jump's log. */
+  jumpLog: 24,
+  records: 28,
 } as const;
 
 export const MAX_BLOCK_INSTRUCTIONS = 64;
-const MAX_BLOCK_BYTES = BlockField.records + (MAX_BLOCK_INSTRUCTIONS + 1) * RECORD_BYTES;
+const MAX_BLOCK_BYTES = BlockField.records + MAX_BLOCK_INSTRUCTIONS * RECORD_BYTES + JUMP_LOG_BYTES;
 /** The first block is for instructions that cannot be kept. */
 const SCRATCH = BLOCKS;
 const FIRST_KEPT = SCRATCH + MAX_BLOCK_BYTES;
 /** The count of runs wraps here, so that it never reaches `NEVER`. */
 export const MAX_RUNS = 0x7fffffff;
 const NEVER = -1;
-const GOLDEN_RATIO = 0x9e3779b1;
-const FIELDS = Object.entries(RECORD_FIELDS) as [keyof typeof RECORD_FIELDS, [number, number]][];
+const KEYS_PER_BUCKET = 32;
+const END_MARK_BYTES = 4;
 
-/** The address of the word that heads a key's chain. */
+/** The address of the word that heads a key's chain. Neighbours in code are neighbours here too. */
 export function bucketOf(key: I32): I32 {
-  return key.mul(GOLDEN_RATIO).shr(32 - BLOCK_BUCKET_BITS).shl(2).add(BLOCK_BUCKETS);
+  return key.shr(bitIndex(KEYS_PER_BUCKET)).shl(2).add(BLOCK_BUCKETS);
 }
 
 export class Blocks {
@@ -73,12 +73,10 @@ export class Blocks {
     return this.#state.get(block + BlockField[field]);
   }
 
-  /** The distances that the latest runs covered, the most common first. */
-  distances(block: number): number[] {
-    const length = Math.min(this.get(block, "runs"), REMEMBERED_RUNS);
-    const first = (block + BlockField.distances) >> 2;
-    const latest = Map.groupBy(this.#state.words.subarray(first, first + length), (it) => it);
-    return [...latest.values()].sort((a, b) => b.length - a.length).map(([distance]) => distance);
+  /** How far the indirect jump that ends a block has lately gone, the most common distance first. */
+  jumpDistances(block: number): number[] {
+    const log = this.get(block, "jumpLog");
+    return log ? readJumpLog(this.#state.words, log) : [];
   }
 
   /** Puts a block's promotion off for `runs` more runs, or for good. */
@@ -129,20 +127,18 @@ export class Blocks {
 
   /** Gives the address after the block. */
   #write(block: number, instructions: readonly Instruction[]): number {
-    const { view } = this.#state;
-    this.#state.set(block + BlockField.runs, 0);
-    this.#state.set(block + BlockField.unshared, NO_REGION);
+    const state = this.#state;
     let record = block + BlockField.records;
     for (const instruction of instructions) {
-      view.setUint32(record, this.#handlers.slotFor(instruction), true);
-      for (const [name, [offset, size]] of FIELDS) {
-        if (size === 1) view.setUint8(record + offset, instruction[name]);
-        else if (size === 2) view.setUint16(record + offset, instruction[name], true);
-        else view.setUint32(record + offset, instruction[name], true);
-      }
+      writeRecord(state.view, record, this.#handlers.slotFor(instruction), instruction);
       record += RECORD_BYTES;
     }
-    view.setUint32(record, END_OF_BLOCK, true);
-    return record + Uint32Array.BYTES_PER_ELEMENT;
+    // This zero is the handler that ends the block, or else the count that starts the log.
+    state.set(record, 0);
+    const logsJumps = instructions.at(-1)?.opcode.flow === "indirect jump";
+    state.set(block + BlockField.jumpLog, logsJumps ? record : 0);
+    state.set(block + BlockField.runs, 0);
+    state.set(block + BlockField.unshared, NO_REGION);
+    return record + (logsJumps ? JUMP_LOG_BYTES : END_MARK_BYTES);
   }
 }

@@ -7,7 +7,7 @@ import { type FunctionBuilder, peek } from "../wasm/function.ts";
 import { type Subroutine, subroutine } from "../wasm/routine.ts";
 import { type I32, i32, select } from "../wasm/value.ts";
 import { PAGE_SIZE } from "../x86.ts";
-import { BlockField, Blocks, bucketOf, MAX_RUNS, REMEMBERED_RUNS } from "./blocks.ts";
+import { BlockField, Blocks, bucketOf, MAX_RUNS } from "./blocks.ts";
 import {
   handlers,
   keyAt,
@@ -20,6 +20,7 @@ import {
 } from "./calling.ts";
 import { fetchBlock } from "./fetch.ts";
 import { HotTier } from "./hot.ts";
+import { handlerOf } from "./records.ts";
 
 /** In nanoseconds, roughly. */
 const FETCH_COST = 1_000;
@@ -111,8 +112,8 @@ const dispatcher: Subroutine = subroutine("dispatch", [], undefined, (f) => {
       f.branchIf(keyAt(state("tlb"), linear).ne(key), again);
     });
     f.if(straddled, () => tryRegion(f.load("i32", block.value, BlockField.unshared)));
-    const runs = f.load("i32", block.value, BlockField.runs);
     f.if(carriesOn.or(straddled), () => {
+      const runs = f.load("i32", block.value, BlockField.runs);
       f.ifRarely(runs.eq(peek("i32", block.value, BlockField.promoteAt)), () => {
         f.call(promote, block.value, linear, straddled);
         f.branch(again);
@@ -121,9 +122,7 @@ const dispatcher: Subroutine = subroutine("dispatch", [], undefined, (f) => {
     });
     outcome.set(i32(Outcome.CARRY_ON));
     const first = block.value.add(BlockField.records);
-    f.callIndirect(handlers, peek("i32", first), first);
-    const turn = block.value.add(runs.and(REMEMBERED_RUNS - 1).shl(2));
-    f.store("i32", turn, state("eip").sub(eip), BlockField.distances);
+    f.callIndirect(handlers, handlerOf(first), first);
     f.branchIf(state("attention").isZero().and(mayGoOn), again);
   });
 });

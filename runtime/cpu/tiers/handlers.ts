@@ -13,24 +13,7 @@ import { type Subroutine, subroutine } from "../wasm/routine.ts";
 import { type I32, i32, select } from "../wasm/value.ts";
 import { Seg, type Size } from "../x86.ts";
 import { handlers } from "./calling.ts";
-
-/** A decoded instruction in memory: the slot of its handler, and then these. */
-export const RECORD_FIELDS: Record<Field, readonly [offset: number, size: Size]> = {
-  displacement: [4, 4],
-  immediate: [8, 4],
-  secondImmediate: [12, 2],
-  length: [14, 1],
-  modrm: [15, 1],
-  reg: [16, 1],
-  rm: [17, 1],
-  segment: [18, 1],
-  base: [19, 1],
-  index: [20, 1],
-  scale: [21, 1],
-};
-export const RECORD_BYTES = 24;
-/** The slot of the handler that ends a block. */
-export const END_OF_BLOCK = 0;
+import { handlerOf, noteJump, readField, RECORD_BYTES } from "./records.ts";
 
 /** Roughly what a system instruction costs, or the rare path of another, in nanoseconds. */
 const SYSTEM_COST = 100;
@@ -74,8 +57,7 @@ class ColdTier implements Tier {
     const { example } = this;
     if (name === "segment" && usesFlatSegment(example)) return i32(Seg.DS);
     if (name === "immediate" && example.opcode.constantImmediate) return i32(example.immediate);
-    const [offset, size] = RECORD_FIELDS[name];
-    return peek(intCell(size), this.record, offset);
+    return readField(this.record, name);
   }
 
   readRegister(index: I32, size: Size): I32 {
@@ -115,13 +97,14 @@ class ColdTier implements Tier {
     if (!continuesBlock && (!flow || flow === "system")) this.#m.spend(SYSTEM_COST);
     flags.store();
     if (transfer) f.store("i32", State.transferred, 1);
+    if (flow === "indirect jump") noteJump(f, this.record, transfer!.target.sub(this.eip));
     const next = transfer ? select(transfer.condition, transfer.target, nextEip) : nextEip;
     f.store("i32", State.eip, flow === "system" ? peek("i32", State.nextEip) : next);
     const fuel = f.let(this.fuel.sub(1));
     f.store("i32", State.fuel, fuel);
     if (continuesBlock) {
       const following = this.record.add(RECORD_BYTES);
-      f.if(fuel, () => f.tailCall(handlers, peek("i32", following), following));
+      f.if(fuel, () => f.tailCall(handlers, handlerOf(following), following));
     }
     f.return();
   }
@@ -162,6 +145,7 @@ export class HandlerTable {
   readonly #slots = new Map<Subroutine, number>();
 
   constructor(private readonly core: Core) {
+    // Slot 0, which a record of zeros leads to.
     this.#install(endOfBlock);
   }
 

@@ -114,7 +114,7 @@ class Planner {
         if (body.returns) node.expected = [body.returns];
         return [];
       case "indirect jump":
-        return node.expected = this.#likelyTargets(blockAt);
+        return node.expected = this.#likelyTargets(node, blockAt);
       case "call":
         node.taken = taken;
         // A call to the next instruction only learns its address.
@@ -125,10 +125,10 @@ class Planner {
     return [node.onward = onward];
   }
 
-  #likelyTargets(blockAt: number): Edge[] {
+  #likelyTargets(jump: Node, blockAt: number): Edge[] {
     const block = this.#blockAt(blockAt);
-    const distances = block ? this.blocks.distances(block) : [];
-    return distances.map((distance) => ({ distance: blockAt + distance | 0 }));
+    const distances = block ? this.blocks.jumpDistances(block) : [];
+    return distances.map((distance) => ({ distance: jump.distance + distance | 0 }));
   }
 
   #inline(entry: Edge, caller: Body, returns: Edge, limit: number): boolean {
