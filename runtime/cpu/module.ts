@@ -24,7 +24,7 @@ export interface X86CpuOptions {
 }
 
 /** How often a block runs before it is compiled. For `auto`, about when that starts to pay. */
-const THRESHOLDS = { auto: 600, cold: Infinity, hot: 0 } as const;
+const THRESHOLDS = { auto: 1500, cold: Infinity, hot: 0 } as const;
 
 function describeSegment({ state }: Core, name: SegmentName): SegmentInfo {
   const index = Seg[name.toUpperCase() as keyof typeof Seg];

@@ -15,7 +15,7 @@ import { decodeAt } from "./fetch.ts";
 const MAX_INLINED_INSTRUCTIONS = 48;
 const MAX_INLINING_DEPTH = 2;
 /** A block joins a region once it has run this share of what makes a block hot. */
-const WARM_SHARE = 1 / 16;
+const WARM_SHARE = 1 / 8;
 
 export interface Edge {
   readonly distance: number;
