@@ -32,6 +32,7 @@ export class Core {
 
   /** How the code at `eip` is to be translated. */
   mode: CodeMode = codeMode(false, false, false);
+  tscAdjustment = 0n;
   halted = true;
   interruptsHeld = false;
   nmiPending = false;
@@ -133,8 +134,8 @@ export class Core {
     const { isUser } = state;
     const code = state.segment(Seg.CS);
     const stack = state.segment(Seg.SS);
-    const flat = code.isFlat && code.big && stack.big && isFlatData(stack) &&
-      isFlatData(state.segment(Seg.DS)) && isFlatData(state.segment(Seg.ES));
+    const flat = code.isFlat && code.big && stack.big && stack.isFlatData &&
+      state.segment(Seg.DS).isFlatData && state.segment(Seg.ES).isFlatData;
     this.mode = codeMode(isUser, !flat, !code.big);
     state.set(State.tlb, isUser ? USER_TLB : SUPERVISOR_TLB);
 
@@ -147,8 +148,4 @@ export class Core {
     fetching.mode = this.mode;
     fetching.code = code;
   }
-}
-
-function isFlatData(segment: Descriptor): boolean {
-  return segment.isFlat && segment.writable;
 }

@@ -34,6 +34,7 @@ export const Attribute = {
   GRANULAR: 1 << 23,
 } as const;
 export const DPL_SHIFT = 13;
+export const DPL_BITS = RPL_MASK << DPL_SHIFT;
 /** The byte of a descriptor that holds its type. */
 export const TYPE_BYTE = 5;
 
@@ -66,12 +67,19 @@ export class Descriptor {
   /** What a segment register holds after a null selector is loaded. */
   static readonly NULL: Descriptor = new Descriptor(0, 0);
 
+  /** Every offset is valid, and is its own linear address. Each system call asks, several times. */
+  readonly isFlat: boolean;
+  readonly isFlatData: boolean;
+
   constructor(
     readonly low: number,
     readonly high: number,
     /** The linear address that it was read from. */
     readonly address: number = 0,
-  ) {}
+  ) {
+    this.isFlat = low === 0xffff && (high & BASE_AND_LIMIT) === FULL_LIMIT && !this.expandsDown;
+    this.isFlatData = this.isFlat && this.writable;
+  }
 
   /** All of the address space, as at start-up and after `sysenter`. */
   static flat(kind: "code" | "data", dpl: number): Descriptor {
@@ -129,11 +137,6 @@ export class Descriptor {
     return this.isData && this.has(Attribute.PERMISSIVE);
   }
 
-  /** Every offset is valid, and is its own linear address. */
-  get isFlat(): boolean {
-    return this.low === 0xffff && (this.high & BASE_AND_LIMIT) === FULL_LIMIT && !this.expandsDown;
-  }
-
   /** The first valid offset. */
   get lowest(): number {
     return this.expandsDown ? this.limit + 1 : 0;
@@ -171,7 +174,7 @@ export class Descriptor {
   }
 
   differsOnlyInDpl({ low, high }: Descriptor): boolean {
-    return this.low === low && ((this.high ^ high) & ~(RPL_MASK << DPL_SHIFT)) === 0;
+    return this.low === low && ((this.high ^ high) & ~DPL_BITS) === 0;
   }
 
   contains(offset: number, size: number): boolean {

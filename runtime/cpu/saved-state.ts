@@ -6,7 +6,7 @@ import { DEBUG_REGISTERS } from "./debug-registers.ts";
 import { Descriptor } from "./descriptor.ts";
 import { State } from "./layout.ts";
 import { IMAGE_BYTES, readImage, writeImage } from "./simd/state.ts";
-import { MsrIndex } from "./system/msr.ts";
+
 import { REGISTER_COUNT, Seg, USER_RING } from "./x86.ts";
 
 const { u16, u32, flag, list, object } = saved;
@@ -61,7 +61,7 @@ export function saveCpu(core: Core): ReturnType<typeof CPU_STATE> {
     debugRegisters: DEBUG_REGISTERS.map((index) => debug.read(index)),
     pendingDebugTrap: debug.pending,
     sysenter: { ...core.sysenter },
-    tscAdjustment: core.msrs.get(MsrIndex.TSC_ADJUST)!.read(),
+    tscAdjustment: core.tscAdjustment,
     fxsave: readImage(core),
     translations: new Uint8Array(core.tlb.translations.save().buffer),
     interruptLine: state.get(State.interruptLine) !== 0,
@@ -92,7 +92,7 @@ export function restoreCpu(core: Core, unchecked: unknown): void {
   core.updateMode();
   DEBUG_REGISTERS.forEach((index, at) => debug.write(index, from.debugRegisters[at]));
   debug.pending = from.pendingDebugTrap;
-  core.msrs.get(MsrIndex.TSC_ADJUST)!.write(from.tscAdjustment);
+  core.tscAdjustment = BigInt.asIntN(64, from.tscAdjustment);
   writeImage(core, from.fxsave);
   const { buffer, length } = from.translations;
   core.tlb.translations.restore(new Int32Array(buffer, 0, length >> 2));

@@ -8,6 +8,7 @@ import {
   Attribute,
   Descriptor,
   DESCRIPTOR_BYTES,
+  DPL_BITS,
   DPL_SHIFT,
   LOCAL_TABLE,
   RPL_MASK,
@@ -19,7 +20,7 @@ import { type I32, i32, type I64, i64, select } from "../wasm/value.ts";
 import { Flag, PAGE_MASK, PAGE_SHIFT, Seg } from "../x86.ts";
 
 const FLAT = Descriptor.flat("data", 0);
-const DPL_BITS = RPL_MASK << DPL_SHIFT;
+
 const TYPE_BITS = 0xff00 & ~DPL_BITS;
 
 /** The selector's entry in the GDT, or zero if that is not at hand. */

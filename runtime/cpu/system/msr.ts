@@ -56,23 +56,20 @@ function sysenterMsr({ sysenter }: Core, field: keyof Core["sysenter"]): Msr {
 }
 
 /** The counter is the guest's nanoseconds plus the adjustment; writing either moves the other. */
-function defineTimeStampCounter(core: Core): void {
-  let adjustment = 0n;
-  const countingFrom = (base: () => bigint): Msr => ({
-    read: () => BigInt.asUintN(64, base() + adjustment),
+function countingFrom(core: Core, base: () => number): Msr {
+  return {
+    read: () => BigInt.asUintN(64, BigInt(base()) + core.tscAdjustment),
     write(value) {
-      adjustment = value - base();
+      core.tscAdjustment = BigInt.asIntN(64, value - BigInt(base()));
       return true;
     },
-  });
-  core.msrs
-    .set(MsrIndex.TIME_STAMP_COUNTER, countingFrom(() => BigInt(core.vm.clock.now())))
-    .set(MsrIndex.TSC_ADJUST, countingFrom(() => 0n));
+  };
 }
 
 export function defineArchitecturalMsrs(core: Core): void {
-  defineTimeStampCounter(core);
   core.msrs
+    .set(MsrIndex.TIME_STAMP_COUNTER, countingFrom(core, () => core.vm.clock.now()))
+    .set(MsrIndex.TSC_ADJUST, countingFrom(core, () => 0))
     .set(MsrIndex.PLATFORM_ID, fixed({}, () => false))
     .set(MsrIndex.MICROCODE_REVISION, fixed({}, () => true))
     .set(MsrIndex.ARCH_CAPABILITIES, fixed(Immunity, () => false))
@@ -115,5 +112,9 @@ export function writeMsr(core: Core): void {
 
 export function readTimeStamp(core: Core): void {
   if (core.state.cr4 & Cr4.TSD && core.state.cpl !== 0) core.raise(Vector.GP);
-  loadEdxEax(core, msrAt(core, MsrIndex.TIME_STAMP_COUNTER).read());
+  if (core.tscAdjustment) return loadEdxEax(core, msrAt(core, MsrIndex.TIME_STAMP_COUNTER).read());
+  // Linux reads it on every system call, and bigints are slow.
+  const now = core.vm.clock.now();
+  core.state.registers[Reg.EAX] = now;
+  core.state.registers[Reg.EDX] = now / 2 ** 32;
 }

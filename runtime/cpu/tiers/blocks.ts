@@ -5,7 +5,7 @@ import type { Core } from "../core.ts";
 import type { Instruction } from "../decoder.ts";
 import { BLOCK_BUCKETS, BLOCKS, CPU_AREA_END } from "../layout.ts";
 import type { CpuState } from "../state.ts";
-import { type I32, i32 } from "../wasm/value.ts";
+import type { I32 } from "../wasm/value.ts";
 import { bitIndex } from "../x86.ts";
 import { NO_REGION } from "./calling.ts";
 import { HandlerTable } from "./handlers.ts";
@@ -118,7 +118,7 @@ export class Blocks {
 
   /** The word that points to the block with this key, or else the one that ends its chain. */
   #linkTo(key: number): number {
-    let link = bucketOf(i32(key)).constant!;
+    let link = BLOCK_BUCKETS + 4 * Math.floor(key / KEYS_PER_BUCKET);
     for (let block; (block = this.#state.get(link)) && this.get(block, "key") !== key;) {
       link = block + BlockField.chain;
     }
