@@ -39,6 +39,8 @@ export interface CodePage extends Fences {
 interface Frame {
   /** One bit for each byte. */
   readonly decoded: Uint8Array;
+ /** The offset after the last decoded byte. */
+ end: number;
   readonly translations: Set<Translation>;
 }
 
@@ -86,18 +88,22 @@ export class CodePages {
     return entryMap === 0 ? undefined : this.#pages[entryMap / ENTRY_MAP_BYTES - 1];
   }
 
-  holdsCode(page: number): boolean {
-    return this.#frames.has(page >>> PAGE_SHIFT);
+  /** The offset from which a page holds no code. */
+  endOfCode(page: number): number {
+    return this.#frames.get(page >>> PAGE_SHIFT)?.end ?? 0;
   }
 
   /** Notes that `translation` is good only while these bytes of a page stay as they are. */
   depend(translation: Translation, page: CodePage, offset: number, length: number): void {
     let frame = this.#frames.get(page.address >>> PAGE_SHIFT);
     if (!frame) {
-      frame = { decoded: new Uint8Array(PAGE_SIZE / 8), translations: new Set() };
+      frame = { decoded: new Uint8Array(PAGE_SIZE / 8), end: 0, translations: new Set() };
       this.#frames.set(page.address >>> PAGE_SHIFT, frame);
-      this.#tlb.forbidWrites(page.address);
-    }
+      }
+ if (offset + length > frame.end) {
+ frame.end = offset + length;
+ this.#tlb.forbidWrites(page.address);
+ }
     frame.translations.add(translation);
     for (let at = offset; at < offset + length; at++) frame.decoded[at >> 3] |= 1 << (at & 7);
   }

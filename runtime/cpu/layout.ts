@@ -96,6 +96,9 @@ export const BLOCK_BUCKETS = 1 * MIB;
  * address at which four bytes no longer fit in the page, or 0 to refuse; and the addend, which
  * turns a linear address into a place in WebAssembly memory. An entry for fetching is one word: the
  * page's entry map, or 0.
+ *
+ * A page with code at its start and data after it has, as its limit for writing, the offset at which
+ * the code ends. Being so small, that refuses every access, unless one takes a second look.
  */
 export const SUPERVISOR_TLB = 8 * MIB;
 export const USER_TLB = 28 * MIB;

@@ -153,8 +153,8 @@ export class LinearMemory {
     const watched = this.debug.watchesPage(linear) ||
       this.hooks.watchesPage(linear, mapping.page) || user && this.checksAlignment;
     if (this.isRam(mapping.page) && !watched) {
-      const writable = mapping.writable && !this.code.holdsCode(mapping.page);
-      this.tlb.allowData(linear, user, mapping.page, writable);
+      const writableFrom = mapping.writable ? this.code.endOfCode(mapping.page) : PAGE_SIZE;
+      this.tlb.allowData(linear, user, mapping.page, writableFrom);
     }
     return mapping.page + (linear & PAGE_MASK);
   }

@@ -4,7 +4,7 @@ import { TlbTable } from "./layout.ts";
 import type { AccessName } from "./linear-memory.ts";
 import { type FunctionBuilder, peek } from "./wasm/function.ts";
 import type { I32 } from "./wasm/value.ts";
-import { PAGE_SHIFT } from "./x86.ts";
+import { PAGE_MASK, PAGE_SHIFT, PAGE_SIZE } from "./x86.ts";
 
 /** An entry for reading or writing, as `layout.ts` describes it. */
 export interface TlbEntry {
@@ -26,6 +26,12 @@ export function lookUp(f: FunctionBuilder, table: I32, linear: I32): TlbEntry {
 /** Whether an entry fails to cover an access whose last four bytes begin at `lastWord`. */
 export function misses({ limit }: TlbEntry, lastWord: I32): I32 {
   return lastWord.ge(limit);
+}
+
+/** After a miss, whether it is only a write to the data that follows the code on a page. */
+export function liesBeyondCode({ limit }: TlbEntry, linear: I32, size: number): I32 {
+  const offset = linear.and(PAGE_MASK);
+  return limit.ne(0).and(offset.ge(limit)).and(offset.le(PAGE_SIZE - size));
 }
 
 export function entryMapOf(tlb: I32, linear: I32): I32 {

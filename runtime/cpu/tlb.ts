@@ -2,7 +2,7 @@
  * The tables that generated code reads in place of the translations themselves.
  *
  * An entry is a promise that nothing more need be done for an access. So a page gets none if it is
- * not RAM or is being watched, and none for writing while it holds decoded code. An entry can be
+ * not RAM or is being watched, and none for writing where it holds decoded code. An entry can be
  * taken away at any time, and the guest will not notice.
  */
 
@@ -44,18 +44,21 @@ export class Tlb {
     return this.words[entryOf(slotOf(linear, user), TlbTable.fetch)];
   }
 
-  allowData(linear: number, user: boolean, page: number, write: boolean): void {
+  /** Writes are allowed from the offset `writableFrom` on. */
+ allowData(linear: number, user: boolean, page: number, writableFrom: number): void {
     const start = (linear & ~PAGE_MASK) >>> 0;
     if (start === TOP_PAGE) return;
     const slot = slotOf(linear, user);
-    this.#open(entryOf(slot, TlbTable.read), start, page);
-    if (!write) return;
+    const addend = this.ramOffset + page - start;
+    this.#open(entryOf(slot, TlbTable.read), start + TLB_LIMIT_OFFSET, addend);
+    // On the first page, an offset would pass for a limit.
+    if (writableFrom >= TLB_LIMIT_OFFSET || writableFrom > 0 && start === 0) return;
     const entry = entryOf(slot, TlbTable.write);
     const other = this.#writers[page >>> PAGE_SHIFT];
     const alone = other === NOBODY || other === entry ||
       other !== SEVERAL && !this.#writesTo(other, page);
     this.#writers[page >>> PAGE_SHIFT] = alone ? entry : SEVERAL;
-    this.#open(entry, start, page);
+    this.#open(entry, writableFrom || start + TLB_LIMIT_OFFSET, addend);
   }
 
   allowFetch(linear: number, user: boolean, entryMap: number): void {
@@ -86,12 +89,12 @@ export class Tlb {
     for (const slot of this.translations.slots) this.#close(slot);
   }
 
-  #open(entry: number, start: number, page: number): void {
-    this.words[entry] = start + TLB_LIMIT_OFFSET;
-    this.words[entry + 1] = this.ramOffset + page - start;
-  }
+  #open(entry: number, limit: number, addend: number): void {
+ this.words[entry] = limit;
+ this.words[entry + 1] = addend;
+ }
 
-  #close(slot: number): void {
+#close(slot: number): void {
     this.#clear(entryOf(slot, TlbTable.read));
     this.#clear(entryOf(slot, TlbTable.write));
     this.#clear(entryOf(slot, TlbTable.fetch));
@@ -103,8 +106,8 @@ export class Tlb {
   }
 
   #writesTo(entry: number, page: number): boolean {
-    const limit = this.words[entry];
-    const place = (limit - TLB_LIMIT_OFFSET + this.words[entry + 1]) >>> 0;
-    return limit !== 0 && place === this.ramOffset + page;
+    const tlb = entry >= USER_TLB >> 2 ? USER_TLB : SUPERVISOR_TLB;
+ const start = (entry - (tlb + TlbTable.write >> 2)) / 2 << PAGE_SHIFT;
+return this.words[entry] !== 0 && (start + this.words[entry + 1]) >>> 0 === this.ramOffset + page;
   }
 }

@@ -53,6 +53,20 @@ onEachTier(
   },
 );
 
+onEachTier(
+  "data after the code on a page is written from compiled code, until it becomes code",
+  `mov $200000, %ecx
+   1: incl count; mov $count, %esi; addl $2, 4(%esi); loop 1b
+   movl $0xc343, count; call count; movb $0x4b, count; call count; call count; ${POWER_OFF}
+   count: .long 0, 0`,
+  async (boot, tier) => {
+    await using vm = await boot();
+    await finish(vm);
+    assert.deepEqual([vm.memory.readInt(vm.regs.esi + 4, 4), vm.regs.ebx], [400_000, 2 ** 32 - 1]);
+    assert.equal(vm.cpu.stats().coldInstructions < 50_000, tier !== "cold");
+  },
+);
+
 const PAGES = 9000;
 onEachTier(
   "more code than can be kept still runs",

@@ -49,7 +49,7 @@ function least(a: I32, b: I32): I32 {
 function room(m: Emitter, access: AccessName, address: Address): { count: I32; pointer: I32 } {
   const linear = m.linear(access, m.size, address);
   const { limit, addend } = m.probe(access, linear);
-  const bytes = select(limit, limit.add(PAGE_SIZE - TLB_LIMIT_OFFSET).sub(linear), 0);
+  const bytes = select(linear.lt(limit), limit.add(PAGE_SIZE - TLB_LIMIT_OFFSET).sub(linear), 0);
   return { count: m.f.let(bytes.shr(bitIndex(m.size))), pointer: m.f.let(linear.add(addend)) };
 }
 

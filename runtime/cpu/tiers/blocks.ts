@@ -21,8 +21,8 @@ export const BlockField = {
   runs: 12,
   /** The value of `runs` at which the hot tier next wants to hear of it. */
   promoteAt: 16,
-  /** The slot of the region to use when one straddles here. */
-  unshared: 20,
+  /** The slot of the careful region that starts here. */
+  careful: 20,
   /** If it ends in an indirect jump, the address of that jump's log. */
   jumpLog: 24,
   records: 28,
@@ -138,7 +138,7 @@ export class Blocks {
     const logsJumps = instructions.at(-1)?.opcode.flow === "indirect jump";
     state.set(block + BlockField.jumpLog, logsJumps ? record : 0);
     state.set(block + BlockField.runs, 0);
-    state.set(block + BlockField.unshared, NO_REGION);
+    state.set(block + BlockField.careful, NO_REGION);
     return record + (logsJumps ? JUMP_LOG_BYTES : END_MARK_BYTES);
   }
 }

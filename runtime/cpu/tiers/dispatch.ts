@@ -39,7 +39,7 @@ export class Tiers {
     core.linker.provide(fetch, () => this.#fetch());
     core.linker.provide(
       promote,
-      (block, linear, straddled) => this.#promote(block, linear >>> 0, straddled !== 0),
+      (block, linear, careful) => this.#promote(block, linear >>> 0, careful !== 0),
     );
     this.dispatch = core.linker.link(dispatcher);
   }
@@ -50,9 +50,9 @@ export class Tiers {
     return fetchBlock(this.core, this.#blocks);
   }
 
-  #promote(block: number, linear: number, straddled: boolean): void {
+  #promote(block: number, linear: number, careful: boolean): void {
     if (this.hot.full) this.#forgetAll();
-    else this.hot.promote(block, linear, straddled);
+    else this.hot.promote(block, linear, careful);
   }
 
   /** What is still in use comes back soon, so this is all the eviction there is. */
@@ -95,7 +95,7 @@ const dispatcher: Subroutine = subroutine("dispatch", [], undefined, (f) => {
     const key = f.let(keyAt(state("tlb"), linear));
     const arrival = f.variable(outcome.value).value;
     const carriesOn = arrival.eq(Outcome.CARRY_ON);
-    const straddled = arrival.eq(Outcome.STRADDLED);
+    const careful = arrival.eq(Outcome.NEEDS_CARE);
     const tryRegion = (slot: I32): void =>
       f.if(slot.ne(NO_REGION).and(fuel.geS(MAX_REGION_INSTRUCTIONS)), () => {
         outcome.set(f.callIndirect(regions, slot, eip, fuel, 0));
@@ -111,11 +111,11 @@ const dispatcher: Subroutine = subroutine("dispatch", [], undefined, (f) => {
       // If the page was only missing from the TLB, there may be a region after all.
       f.branchIf(keyAt(state("tlb"), linear).ne(key), again);
     });
-    f.if(straddled, () => tryRegion(f.load("i32", block.value, BlockField.unshared)));
-    f.if(carriesOn.or(straddled), () => {
+    f.if(careful, () => tryRegion(f.load("i32", block.value, BlockField.careful)));
+    f.if(carriesOn.or(careful), () => {
       const runs = f.load("i32", block.value, BlockField.runs);
       f.ifRarely(runs.eq(peek("i32", block.value, BlockField.promoteAt)), () => {
-        f.call(promote, block.value, linear, straddled);
+        f.call(promote, block.value, linear, careful);
         f.branch(again);
       });
       f.store("i32", block.value, runs.add(1).and(MAX_RUNS), BlockField.runs);

@@ -55,9 +55,9 @@ export class HotTier {
   }
 
   /** The block at this linear address has run as often as it was told to. */
-  promote(block: number, linear: number, straddled: boolean): void {
+  promote(block: number, linear: number, careful: boolean): void {
     const { core, blocks } = this;
-    const key = straddled ? block + BlockField.unshared : ENTRY_MAPS + blocks.get(block, "key");
+    const key = careful ? block + BlockField.careful : ENTRY_MAPS + blocks.get(block, "key");
     const known = this.#live.get(key);
     if (known) {
       if (known.slot === NO_REGION) this.#install();
@@ -80,7 +80,7 @@ export class HotTier {
     };
     batch.builder.add(
       subroutine(`hot ${hex(linear, 8)}`, regions.params, regions.result, (f, ...args) => {
-        new RegionCompiler(f, nodes[0], args, !straddled).emit();
+        new RegionCompiler(f, nodes[0], args, careful).emit();
       }),
     );
     batch.regions.push(this.#track(key, nodes));

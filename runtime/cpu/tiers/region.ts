@@ -59,13 +59,13 @@ export class RegionCompiler {
     private readonly f: FunctionBuilder,
     private readonly entry: Node,
     [origin, fuel, depth]: Values<typeof regions.params>,
-    shareLookups: boolean,
+    careful: boolean,
   ) {
     this.#flags = new Flags(f);
     this.#registers = new RegisterCache(f);
     this.#shapes = structure(entry);
     this.#tlb = i32(entry.page.mode.user ? USER_TLB : SUPERVISOR_TLB);
-    this.#windows = new Windows(f, this.#tlb, shareLookups);
+    this.#windows = new Windows(f, this.#tlb, careful);
     this.#checked = new Map([[0, entry.page]]);
     [this.#origin, this.#depth] = [origin, depth];
     [this.#fuel, this.#rareTarget] = [f.permanent("i32"), f.permanent("i32")];

@@ -5,9 +5,9 @@
  */
 
 import type { AccessName } from "../linear-memory.ts";
-import { lookUp, misses, tableFor } from "../tlb-lookup.ts";
+import { liesBeyondCode, lookUp, misses, tableFor } from "../tlb-lookup.ts";
 import type { FunctionBuilder } from "../wasm/function.ts";
-import { type I32, i32, LateConstant } from "../wasm/value.ts";
+import { type I32, i32, LateConstant, select } from "../wasm/value.ts";
 import { Outcome } from "./calling.ts";
 
 /** The wider a window is, the more often it straddles two pages and is of no use. */
@@ -41,11 +41,11 @@ export class Windows {
   open: readonly Window[] = [];
   #stretch = 0;
 
-  /** With `share` false, each access gets a lookup of its own. */
+  /** If `careful`, each access has a lookup of its own, and a write takes a second look. */
   constructor(
     private readonly f: FunctionBuilder,
     private readonly tlb: I32,
-    private readonly share: boolean,
+    private readonly careful: boolean,
   ) {}
 
   /** Emits code that may not run. Its windows close after it, and a new stretch begins. */
@@ -68,9 +68,11 @@ export class Windows {
     if (shared) return shared.pointer.add(offset - shared.anchor);
 
     const table = tableFor(this.tlb, access);
-    if (!this.share || root.local === undefined) {
+    if (this.careful) {
       const entry = lookUp(this.f, table, linear);
-      escape(misses(entry, linear.add(size - WORD)), i32(Outcome.NEEDS_COLD_TIER));
+      const harmless = access === "read" ? i32(0) : liesBeyondCode(entry, linear, size);
+      const missed = misses(entry, linear.add(size - WORD)).and(harmless.isZero());
+      escape(missed, i32(Outcome.NEEDS_COLD_TIER));
       return this.f.let(linear.add(entry.addend));
     }
     const bounds = {
@@ -78,15 +80,14 @@ export class Windows {
       lastWord: new LateConstant(offset + size - WORD),
       table: new LateConstant(table.constant!),
     };
-    const entry = lookUp(this.f, bounds.table, root.add(bounds.first));
-    // A page that is in the TLB was missed only because the window runs off its end.
-    escape(
-      misses(entry, root.add(bounds.lastWord)),
-      entry.limit.ne(0).add(Outcome.NEEDS_COLD_TIER),
-    );
+    // The entry for a constant address is at a constant address too, and that is cheaper still.
+    const alone = root.local === undefined;
+    const entry = alone ? lookUp(this.f, table, linear) : lookUp(this.f, bounds.table, root.add(bounds.first));
+    const lastWord = alone ? linear.add(size - WORD) : root.add(bounds.lastWord);
+    escape(misses(entry, lastWord), select(entry.limit, Outcome.NEEDS_CARE, Outcome.NEEDS_COLD_TIER));
     const pointer = this.f.let(linear.add(entry.addend));
-    this.open = [
-      { root, ...bounds, pointer, anchor: offset, stretch: this.#stretch },
+    if (alone) return pointer;
+ this.open = [{ root, ...bounds, pointer, anchor: offset, stretch: this.#stretch },
       ...this.open,
     ];
     return pointer;
