@@ -39,8 +39,8 @@ export interface CodePage extends Fences {
 interface Frame {
   /** One bit for each byte. */
   readonly decoded: Uint8Array;
- /** The offset after the last decoded byte. */
- end: number;
+  /** The offset after the last decoded byte. */
+  end: number;
   readonly translations: Set<Translation>;
 }
 
@@ -99,11 +99,11 @@ export class CodePages {
     if (!frame) {
       frame = { decoded: new Uint8Array(PAGE_SIZE / 8), end: 0, translations: new Set() };
       this.#frames.set(page.address >>> PAGE_SHIFT, frame);
-      }
- if (offset + length > frame.end) {
- frame.end = offset + length;
- this.#tlb.forbidWrites(page.address);
- }
+    }
+    if (offset + length > frame.end) {
+      frame.end = offset + length;
+      this.#tlb.forbidWrites(page.address);
+    }
     frame.translations.add(translation);
     for (let at = offset; at < offset + length; at++) frame.decoded[at >> 3] |= 1 << (at & 7);
   }

@@ -45,7 +45,7 @@ export class Tlb {
   }
 
   /** Writes are allowed from the offset `writableFrom` on. */
- allowData(linear: number, user: boolean, page: number, writableFrom: number): void {
+  allowData(linear: number, user: boolean, page: number, writableFrom: number): void {
     const start = (linear & ~PAGE_MASK) >>> 0;
     if (start === TOP_PAGE) return;
     const slot = slotOf(linear, user);
@@ -90,11 +90,11 @@ export class Tlb {
   }
 
   #open(entry: number, limit: number, addend: number): void {
- this.words[entry] = limit;
- this.words[entry + 1] = addend;
- }
+    this.words[entry] = limit;
+    this.words[entry + 1] = addend;
+  }
 
-#close(slot: number): void {
+  #close(slot: number): void {
     this.#clear(entryOf(slot, TlbTable.read));
     this.#clear(entryOf(slot, TlbTable.write));
     this.#clear(entryOf(slot, TlbTable.fetch));
@@ -107,7 +107,8 @@ export class Tlb {
 
   #writesTo(entry: number, page: number): boolean {
     const tlb = entry >= USER_TLB >> 2 ? USER_TLB : SUPERVISOR_TLB;
- const start = (entry - (tlb + TlbTable.write >> 2)) / 2 << PAGE_SHIFT;
-return this.words[entry] !== 0 && (start + this.words[entry + 1]) >>> 0 === this.ramOffset + page;
+    const start = (entry - (tlb + TlbTable.write >> 2)) / 2 << PAGE_SHIFT;
+    return this.words[entry] !== 0 &&
+      (start + this.words[entry + 1]) >>> 0 === this.ramOffset + page;
   }
 }

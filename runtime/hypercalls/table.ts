@@ -36,7 +36,7 @@ function createTable(vm: Machine): Hypercalls {
 }
 
 /** What the guest gets for a number that nobody registered. */
-const NO_SUCH_CALL = 0xffffffff;
+export const NO_SUCH_CALL = 0xffffffff;
 
 export function hypercallTable(): Module {
   return defineModule({

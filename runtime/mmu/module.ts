@@ -8,7 +8,7 @@ import { checkLinearRange, inspectors } from "./inspect.ts";
 import { describeStep, Entry, NO_EXECUTE, PageTables, type Step } from "./paging.ts";
 
 /** The bits of a page fault's error code. */
-const Cause = { PROTECTION: 1, WRITE: 2, USER: 4, RESERVED_BIT: 8, FETCH: 16 } as const;
+export const Cause = { PROTECTION: 1, WRITE: 2, USER: 4, RESERVED_BIT: 8, FETCH: 16 } as const;
 
 function pageFault(
   tables: PageTables,

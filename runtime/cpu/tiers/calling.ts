@@ -24,8 +24,8 @@ export const Outcome = {
   CARRY_ON: 0,
   NEEDS_COLD_TIER: 1,
   /** The TLB has the page, but a window ran off it or it holds code: a careful region might cope. */
- NEEDS_CARE: 2,
-/** The guest ran a `ret`. Any other outcome goes all the way back to the dispatcher. */
+  NEEDS_CARE: 2,
+  /** The guest ran a `ret`. Any other outcome goes all the way back to the dispatcher. */
   RETURNED: 3,
 } as const;
 /** The slot in every entry map where there is no region. Its function just returns. */

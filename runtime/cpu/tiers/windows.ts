@@ -82,12 +82,18 @@ export class Windows {
     };
     // The entry for a constant address is at a constant address too, and that is cheaper still.
     const alone = root.local === undefined;
-    const entry = alone ? lookUp(this.f, table, linear) : lookUp(this.f, bounds.table, root.add(bounds.first));
+    const entry = alone
+      ? lookUp(this.f, table, linear)
+      : lookUp(this.f, bounds.table, root.add(bounds.first));
     const lastWord = alone ? linear.add(size - WORD) : root.add(bounds.lastWord);
-    escape(misses(entry, lastWord), select(entry.limit, Outcome.NEEDS_CARE, Outcome.NEEDS_COLD_TIER));
+    escape(
+      misses(entry, lastWord),
+      select(entry.limit, Outcome.NEEDS_CARE, Outcome.NEEDS_COLD_TIER),
+    );
     const pointer = this.f.let(linear.add(entry.addend));
     if (alone) return pointer;
- this.open = [{ root, ...bounds, pointer, anchor: offset, stretch: this.#stretch },
+    this.open = [
+      { root, ...bounds, pointer, anchor: offset, stretch: this.#stretch },
       ...this.open,
     ];
     return pointer;
