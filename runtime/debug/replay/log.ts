@@ -9,6 +9,8 @@ const ENTRY_OVERHEAD = 300;
 export interface Entry extends Position {
   /** Of the door, or of the question. */
   readonly name: string;
+  /** The guest had been paused at this count, and resumed, before it came. */
+  readonly afterPause?: boolean;
   /** In CBOR. */
   readonly data: Uint8Array;
 }
@@ -19,6 +21,7 @@ export const ENTRY = saved.object({
   eip: saved.u32,
   atPoint: saved.flag,
   name: saved.text,
+  afterPause: saved.optional(saved.flag),
   data: saved.bytes(),
 });
 

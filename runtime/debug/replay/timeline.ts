@@ -55,6 +55,7 @@ export class Timeline implements Journal {
   #replaying: boolean;
   #lastCheck = { instructions: -Infinity, ms: -Infinity };
   #stoppedByGuest = false;
+  #resumedAt = -1;
 
   constructor(parts: Parts, loop: ExactLoop, { recorder, replay, historyLimit }: TimelineOptions) {
     this.#parts = parts;
@@ -69,6 +70,7 @@ export class Timeline implements Journal {
     parts.vm.on("stopping", ({ reason, message }) => {
       this.#stoppedByGuest = this.isGuestsStop(reason, message);
     });
+    parts.vm.on("resume", () => this.#resumedAt = parts.vm.instructions);
     if (historyLimit !== undefined) {
       this.checkpoints = new Checkpoints(parts, Object.values(this.#logs), historyLimit, !replay);
     }
@@ -119,6 +121,8 @@ export class Timeline implements Journal {
     }
     if (here.time < entry.time || (entry.atPoint && !here.atPoint)) return undefined;
     if (here.eip !== entry.eip) return entry.atPoint ? this.#missed(entry) : undefined;
+    // A step that ends here again leaves the guest as it was seen then.
+    if (entry.afterPause && here.instructions === this.#loop.stepTarget) return undefined;
     const isLast = entry === log.last;
     if (isLast && (this.seeking || this.#awaitsGuestsStop(entry))) return undefined;
     log.cursor++;
@@ -185,7 +189,7 @@ export class Timeline implements Journal {
     } catch (error) {
       throw new InputError(`what passed "${name}" is not plain data: ${firstLine(error)}`);
     }
-    const entry = { ...here, name, data };
+    const entry = { ...here, name, data, afterPause: here.instructions === this.#resumedAt };
     if (this.checkpoints) this.#logs[list].append(entry);
     this.#recorder?.add(list, entry);
   }
