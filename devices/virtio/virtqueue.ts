@@ -137,7 +137,8 @@ export class Virtqueue implements QueueRegisters {
     if (ring.problems().some((problem) => this.#report(problem))) return undefined;
     const { size } = this.setup;
     // A driver on another CPU may add a chain, and not notify, before it sees that we listen again.
-    for (let before; before !== this.#nextTicket;) {
+    let before = -1;
+    while (before !== this.#nextTicket) {
       before = this.#nextTicket;
       ring.listen();
       for (const offer of this.offers()) {
