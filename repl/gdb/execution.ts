@@ -114,6 +114,7 @@ export class Execution implements Disposable {
     }
   }
 
+  /** No hook fires on a step back, so a write shows only by what it changed. */
   async #stepBack(): Promise<string> {
     const vm = this.#vm;
     if (vm.instructions <= vm.history!.start) return START_OF_HISTORY;
@@ -126,20 +127,9 @@ export class Execution implements Disposable {
     return changed ? stopAt(changed) : TRAPPED;
   }
 
-  /** A watchpoint hits after its instruction, and going backwards gdb wants to be before it. */
   async #runBack(options: { signal: AbortSignal }): Promise<string> {
-    const vm = this.#vm;
-    if (this.#points.values().some(({ length }) => length) && !vm.exit) {
-      // The search starts beyond the last instruction, so that one is tried alone.
-      const reply = await this.#stepBack();
-      if (reply !== TRAPPED) return reply;
-      using _quiet = vm.hooks.divert(() => {});
-      await vm.step(1, options);
-    }
-    const hit = await vm.runBack(options);
-    if (!hit) return START_OF_HISTORY;
-    if (this.#pointOf(hit)?.length && vm.instructions > vm.history!.start) await vm.stepBack(1);
-    return this.#reasonFor(hit);
+    const hit = await this.#vm.runBack(options);
+    return hit ? this.#reasonFor(hit) : START_OF_HISTORY;
   }
 
   #content({ address, length = 0 }: Point): string {

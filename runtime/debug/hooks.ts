@@ -4,10 +4,10 @@ import { InputError } from "../errors.ts";
 import { guarded } from "../events.ts";
 import { hex } from "../format.ts";
 import type { Machine } from "../machine.ts";
-import { PAGE_SIZE } from "../size.ts";
 import { decode, fetchCode } from "./disassemble.ts";
 import { nextInstruction } from "./peek.ts";
 import { printable } from "./printable.ts";
+import { SymbolArrivals } from "./symbols/arrivals.ts";
 import type { GuestSymbols } from "./symbols/symbols.ts";
 import type { BreakpointOptions, Hit, Hook, Place, TraceStep, WatchOptions } from "./types.ts";
 import { type Access, watchMemory } from "./watch.ts";
@@ -25,16 +25,15 @@ const WATCH_OPTIONS = [...BREAKPOINT_OPTIONS, "access", "space"];
 export class Hooks {
   readonly #vm: Machine;
   readonly #symbols: GuestSymbols;
+  readonly #arrivals: SymbolArrivals;
   readonly #hooks = new Set<Hook>();
   #nextId = 1;
   #diversion: ((hit: Hit) => void) | undefined;
-  /** Linux is entered with the address of its boot parameters in esi. */
-  #bootParameters = 0;
 
   constructor(vm: Machine, symbols: GuestSymbols) {
     this.#vm = vm;
     this.#symbols = symbols;
-    vm.on("resume", () => this.#noteBootParameters());
+    this.#arrivals = new SymbolArrivals(vm, symbols);
   }
 
   /** The breakpoints and watchpoints that are set. */
@@ -105,17 +104,30 @@ export class Hooks {
       // An earlier hook on the same instruction may have removed this one.
       if (!links.disposed) this.#guard(() => this.#reach(hook, options, access));
     };
-    const link = (): void => {
-      hook.address = this.#symbols.resolve(place);
-      links.use(attach(hook.address, reach));
-    };
-    const mustWait = this.#symbols.find(place) === undefined && this.#symbols.awaitsLinux;
-    if (mustWait) links.use(this.#whenLinuxStarts(link));
-    else link();
+    this.#onceKnown(place, links, (address) => {
+      links.use(attach(address, reach));
+      hook.address = address;
+    });
     this.#nextId++;
     this.#hooks.add(hook);
     links.defer(() => this.#hooks.delete(hook));
     return hook;
+  }
+
+  /** Calls `link` now, unless `place` is in a kernel yet to unpack or a module yet to load. */
+  #onceKnown(place: Place, links: DisposableStack, link: (address: number) => void): void {
+    const symbols = this.#symbols;
+    let wait: Disposable | undefined;
+    const retry = (): void => {
+      wait?.[Symbol.dispose]();
+      this.#guard(() => this.#onceKnown(place, links, link));
+    };
+    if (symbols.find(place) === undefined) {
+      if (symbols.awaitsLinux) wait = this.#arrivals.onKernel(retry);
+      else if (symbols.awaitsModule(place)) wait = this.#arrivals.onModule(retry);
+    }
+    if (wait) links.use(wait);
+    else link(symbols.resolve(place));
   }
 
   #reach(hook: Hook & { hits: number }, options: BreakpointOptions, access?: Access): unknown {
@@ -138,24 +150,6 @@ export class Hooks {
 
   #guard(callback: () => unknown): void {
     guarded(callback, (error) => this.#vm.fail(error));
-  }
-
-  #noteBootParameters(): void {
-    if (this.#vm.instructions === 0) this.#bootParameters = this.#vm.regs.esi;
-  }
-
-  /** The first thing that Linux does, once unpacked, is to copy its page of boot parameters. */
-  #whenLinuxStarts(action: () => void): Disposable {
-    this.#noteBootParameters();
-    const address = this.#bootParameters + PAGE_SIZE - 1;
-    const once = new DisposableStack();
-    once.use(
-      this.#vm.cpu.onAccess({ space: "physical", address, length: 1, access: "read" }, () => {
-        once.dispose();
-        this.#guard(action);
-      }),
-    );
-    return once;
   }
 }
 

@@ -7,12 +7,21 @@ export class InterruptHold {
   readonly request: () => void;
   readonly #vm: Machine;
   #since: number | undefined;
-  #watchers = new DisposableStack();
+  #release: Disposable | undefined;
 
   constructor(vm: Machine) {
     this.#vm = vm;
-    const send = vm.door("hold interrupts", () => this.since = vm.instructions);
+    const send = vm.door("hold interrupts", () => this.since = vm.instructions, {
+      whilePaused: true,
+    });
     this.request = () => send(null);
+    // A halted CPU has no next instruction but an interrupt's.
+    vm.on("idle", () => {
+      if (this.since === undefined) return;
+      this.since = undefined;
+      // With work to do, the machine does not sleep before it looks for interrupts again.
+      vm.post(() => {});
+    });
   }
 
   /** The count of instructions at which the hold began, if there is one. */
@@ -24,18 +33,11 @@ export class InterruptHold {
     const vm = this.#vm;
     if (since === this.#since) return;
     this.#since = since;
-    this.#watchers.dispose();
+    this.#release?.[Symbol.dispose]();
     vm.cpu.holdInterrupts(since !== undefined);
     if (since === undefined) return;
-    this.#watchers = new DisposableStack();
-    this.#watchers.use(vm.cpu.onStep("instruction", () => {
+    this.#release = vm.cpu.onStep("instruction", () => {
       if (vm.instructions > since) this.since = undefined;
-    }));
-    // A halted CPU has no next instruction but an interrupt's.
-    this.#watchers.use(vm.on("idle", () => {
-      this.since = undefined;
-      // With work to do, the machine does not sleep before it looks for interrupts again.
-      vm.post(() => {});
-    }));
+    });
   }
 }

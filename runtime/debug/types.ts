@@ -3,7 +3,7 @@
 import type { Finding } from "../inspection.ts";
 import type { Hypercall, Registers, Trap } from "../roles.ts";
 
-/** A linear address, or a symbol with an optional offset, as in `"schedule+0x10"`. */
+/** A linear address, or a symbol as in `"schedule+0x10"` or `"virtio_blk:virtblk_probe"`. */
 export type Place = number | string;
 
 /** A name for some addresses. */
@@ -57,7 +57,7 @@ export interface Hook extends Disposable {
   readonly kind: "breakpoint" | "watchpoint";
   /** Such as `breakpoint 1 at start_kernel`. */
   readonly description: string;
-  /** Undefined while it waits for Linux to unpack itself, and with that its symbols. */
+  /** Undefined while it waits for Linux to unpack itself, or to load its module. */
   readonly address: number | undefined;
   /** How often it has been reached with its condition true. */
   readonly hits: number;

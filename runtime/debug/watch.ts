@@ -37,7 +37,9 @@ export function watchMemory(
     report({ eip, address, access: write ? "write" : "read", by: "cpu" });
   }));
   // A script or a step back in time may have changed it.
-  links.use(vm.on("resume", () => value = valueOf(vm, range)));
+  for (const event of ["resume", "restored"] as const) {
+    links.use(vm.on(event, () => value = valueOf(vm, range)));
+  }
   if (range.access === "read") return links;
   links.use(vm.memory.onWrite((start, length) => {
     const address = firstWritten(vm, range, start, length);

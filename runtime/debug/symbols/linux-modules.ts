@@ -28,6 +28,7 @@ const MAX_CANDIDATES = 1024;
 const MAX_TOTAL_SYMBOLS = 1 << 19;
 
 export interface LinuxModule {
+  readonly name: string;
   readonly symbols: SymbolTable;
   /** False once it has been unloaded. */
   isLoaded(): boolean;
@@ -51,6 +52,7 @@ export function findLinuxModules(vm: Machine, kernelAddress: number): LinuxModul
       readMapped(vm, strings, count * STRING_BYTES_PER_SYMBOL),
     ).map(({ name, address, size }) => ({ name, address, size: size || undefined, module }));
     modules.push({
+      name: module,
       symbols: new SymbolTable(symbols),
       isLoaded: () => readWord(vm, at) === entries && nameNow() === module,
     });

@@ -11,6 +11,7 @@ import { callChain } from "../backtrace.ts";
 import { optionalService } from "../service.ts";
 import type { Frame, GuestSymbol, Place, Symbols } from "../types.ts";
 import { elfSymbols } from "./elf.ts";
+import type { LinuxModule } from "./linux-modules.ts";
 import { LinuxSymbols } from "./linux.ts";
 import { systemMapSymbols, toSystemMap } from "./system-map.ts";
 import { type RawSymbol, SymbolTable } from "./table.ts";
@@ -21,7 +22,8 @@ import { type RawSymbol, SymbolTable } from "./table.ts";
  */
 const GAP = { name: 1, kernel: 100_000_000, modules: 1_000_000 };
 const MAX_SUGGESTIONS = 3;
-const PLACE = /^([^+\s]+?)(?:\+(0x[\da-f]+|\d+)(?:\/0x[\da-f]+)?)?(?: \[(\S+)\])?$/i;
+/** `name+0x12`, with a module as in `module:name` or in `name+0x12/0x34 [module]`. */
+const PLACE = /^(?:([\w-]+):)?([^+\s]+?)(?:\+(0x[\da-f]+|\d+)(?:\/0x[\da-f]+)?)?(?: \[(\S+)\])?$/i;
 
 export class GuestSymbols implements Symbols {
   readonly #vm: Machine;
@@ -39,6 +41,17 @@ export class GuestSymbols implements Symbols {
     return this.#files.length === 0 && (this.#linux?.isPacked() ?? false);
   }
 
+  get hasKallsyms(): boolean {
+    return this.#linux?.kernel(GAP.name) !== undefined;
+  }
+
+  /** Whether `place` names a Linux module that has not been loaded. */
+  awaitsModule(place: Place): boolean {
+    const { module } = parsePlace(String(place));
+    const isIt = ({ name }: LinuxModule): boolean => name === module;
+    return module !== undefined && this.hasKallsyms && !this.#linux!.modules(GAP.name).some(isIt);
+  }
+
   address(name: string): number | undefined {
     return this.#named(name)?.address;
   }
@@ -46,16 +59,16 @@ export class GuestSymbols implements Symbols {
   resolve(place: Place): number {
     const address = this.find(place);
     if (address !== undefined) return address;
-    const [, name] = PLACE.exec(place as string) ?? [];
+    const { name } = parsePlace(place as string);
     const known = this.names();
-    const near = known.filter((other) => name && other.toLowerCase().includes(name.toLowerCase()))
+    const near = known.filter((other) => other.toLowerCase().includes(name.toLowerCase()))
       .sort((a, b) => a.length - b.length).slice(0, MAX_SUGGESTIONS);
     const hint = known.length === 0
       ? "; the guest has no symbols, so load an ELF file or a System.map"
       : near.length > 0
       ? `; near it are ${near.join(", ")}`
       : "";
-    throw new InputError(`there is no symbol ${JSON.stringify(name ?? place)}${hint}`);
+    throw new InputError(`there is no symbol ${JSON.stringify(name)}${hint}`);
   }
 
   /** Like `resolve`, but an unknown symbol is no error. */
@@ -68,9 +81,9 @@ export class GuestSymbols implements Symbols {
       throw new InputError(`${Deno.inspect(place)} is neither a 32-bit address nor a symbol`);
     }
     if (/^0x[\da-f]+$/i.test(place)) return this.find(Number(place));
-    const [, name, offset = "0", module] = PLACE.exec(place) ?? [];
-    const symbol = name === undefined ? undefined : this.#named(name, module);
-    return symbol && (symbol.address + Number(offset)) >>> 0;
+    const { name, offset, module } = parsePlace(place);
+    const symbol = this.#named(name, module);
+    return symbol && (symbol.address + offset) >>> 0;
   }
 
   lookup(address: number): GuestSymbol | undefined {
@@ -174,6 +187,11 @@ export class GuestSymbols implements Symbols {
     return this.#tables().map((table) => table.named(name))
       .find((symbol) => symbol && (module === undefined || symbol.module === module));
   }
+}
+
+function parsePlace(place: string): { name: string; offset: number; module?: string } {
+  const [, before, name = place, offset = "0", after] = PLACE.exec(place) ?? [];
+  return { name, offset: Number(offset), module: (before ?? after)?.replaceAll("-", "_") };
 }
 
 function describeIn(symbol: GuestSymbol | undefined, address: number): string | undefined {
