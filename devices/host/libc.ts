@@ -14,6 +14,19 @@ const SYMBOLS = {
   ioctlValue: { name: "ioctl", parameters: ["i32", "usize", "usize"], result: "i32" },
   getsockname: { parameters: ["i32", "buffer", "buffer"], result: "i32" },
   socket: { parameters: ["i32", "i32", "i32"], result: "i32" },
+  bind: { parameters: ["i32", "buffer", "u32"], result: "i32" },
+  listen: { parameters: ["i32", "i32"], result: "i32" },
+  accept4: { parameters: ["i32", "pointer", "pointer", "i32"], result: "i32" },
+  connect: { parameters: ["i32", "buffer", "u32"], result: "i32" },
+  socketpair: { parameters: ["i32", "i32", "i32", "buffer"], result: "i32" },
+  sendmsg: { parameters: ["i32", "buffer", "i32"], result: "i32" },
+  recvmsg: { parameters: ["i32", "buffer", "i32"], result: "i32" },
+  fcntl: { parameters: ["i32", "i32", "i32"], result: "i32" },
+  statx: { parameters: ["i32", "buffer", "i32", "u32", "buffer"], result: "i32" },
+  memfd_create: { parameters: ["buffer", "u32"], result: "i32" },
+  ftruncate: { parameters: ["i32", "i64"], result: "i32" },
+  mmap: { parameters: ["usize", "usize", "i32", "i32", "i32", "i64"], result: "isize" },
+  munmap: { parameters: ["usize", "usize"], result: "i32" },
   eventfd: { parameters: ["u32", "i32"], result: "i32" },
   poll: { parameters: ["buffer", "usize", "i32"], result: "i32" },
   pollInBackground: {
@@ -44,7 +57,7 @@ let opened: { symbols: Libc; errno: Deno.UnsafePointerView } | undefined;
 /** The first call for a feature gives its `purpose`, such as "a tap device", for the error. */
 export function libc(purpose = "this feature"): Libc {
   if (!opened) {
-    const symbols = openLibrary("libc.so.6", SYMBOLS, purpose, "it takes glibc 2.27 or later");
+    const symbols = openLibrary("libc.so.6", SYMBOLS, purpose, "it takes glibc 2.28 or later");
     opened = { symbols, errno: new Deno.UnsafePointerView(symbols.__errno_location()!) };
   }
   return opened.symbols;

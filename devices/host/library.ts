@@ -25,7 +25,7 @@ export function openLibrary<const Symbols extends Deno.ForeignLibraryInterface>(
 }
 
 /** The address of bytes that C is to keep, or that go in a structure. Keep the array alive. */
-export function addressOf(bytes: Uint8Array<ArrayBuffer>): bigint {
+export function addressOf(bytes: ArrayBufferView<ArrayBuffer>): bigint {
   return Deno.UnsafePointer.value(Deno.UnsafePointer.of(bytes));
 }
 

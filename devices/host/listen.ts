@@ -2,10 +2,16 @@
 
 import { dirname, join } from "node:path";
 import { InputError } from "../../runtime/errors.ts";
+import type { OptionType } from "../options.ts";
 
 /** The room in `struct sockaddr_un`, less the final zero. */
 const LONGEST_PATH = 107;
-const OWNER_ONLY = 0o600;
+export const OWNER_ONLY = 0o600;
+
+export const SOCKET_PATH: OptionType = {
+  wanted: "the path of a Unix socket",
+  accepts: (path) => typeof path === "string" && path !== "",
+};
 
 export function checkSocketPath(path: string): void {
   const { length } = new TextEncoder().encode(path);

@@ -1,6 +1,6 @@
 /** Waits for file descriptors that Deno knows nothing of. One thread sleeps for them all. */
 
-import { check, libc, O_CLOEXEC, O_NONBLOCK } from "./libc.ts";
+import { check, EAGAIN, errno, libc, O_CLOEXEC, O_NONBLOCK } from "./libc.ts";
 
 export const POLL = { IN: 1, PRI: 2, OUT: 4, ERR: 8, HUP: 16 } as const;
 
@@ -37,9 +37,11 @@ export function signalEvent(fd: number): void {
   libc().write(fd, ONE, 8n);
 }
 
-/** Clears an event counter. Returns 8 if it was set, 0 at the end of a pipe, and otherwise -1. */
-export function takeEvent(fd: number): number {
-  return libc().read(fd, counter, 8n);
+/** Clears an event counter. Another process may have passed off something else as one. */
+export function takeEvent(fd: number): "set" | "clear" | "ended" {
+  const length = libc().read(fd, counter, 8n);
+  if (length > 0) return "set";
+  return length < 0 && errno() === EAGAIN ? "clear" : "ended";
 }
 
 /** An array of `struct pollfd`: each is a descriptor, then the events asked for and those found. */
@@ -51,10 +53,10 @@ function eventsFound(table: Int32Array, index: number): number {
   return table[2 * index + 1] >>> 16;
 }
 
-/** The events that each descriptor has right now. */
-export function pollNow(interests: readonly Interest[]): number[] {
+/** The events that each descriptor has. With a `timeout`, it holds this thread up for them. */
+export function pollNow(interests: readonly Interest[], timeout = 0): number[] {
   const table = pollTable(interests);
-  libc().poll(table, BigInt(interests.length), 0);
+  libc().poll(table, BigInt(interests.length), timeout);
   return interests.map((_, index) => eventsFound(table, index));
 }
 

@@ -22,18 +22,16 @@ import {
   RECEIVE,
   TRANSMIT,
 } from "./features.ts";
-import { GSO, HEADER, type Packet } from "./packet.ts";
+import type { Packet } from "./packet.ts";
 import { Receiver } from "./receive.ts";
 import type { Report } from "./rules.ts";
 import { accepts, initialSettings, type Settings } from "./settings.ts";
 import { CARD_STATE } from "./state.ts";
-import { summarizeFrame } from "./summary.ts";
+import { summarizeChain } from "./summary.ts";
 import type { Cable, Switch } from "./switch.ts";
-import { headerSize, readPacket } from "./transmit.ts";
+import { readPacket } from "./transmit.ts";
 
 const STATUS = { LINK_UP: 1, ANNOUNCE: 2 };
-/** Enough of a frame for its headers. */
-const SUMMARY_SIZE = 256;
 
 const CONFIG_FIELDS: readonly ConfigField[] = [
   { name: "mac", offset: 0, size: MAC_SIZE, bytes: true, writable: true },
@@ -189,14 +187,7 @@ export class Card implements VirtioBehavior {
 
   summarize(chain: ChainReader, answer?: Uint8Array): string {
     if (chain.queue === CONTROL) return summarizeCommand(chain, answer);
-    const bytes = chain.queue === TRANSMIT ? chain.read(SUMMARY_SIZE) : answer;
-    if (!bytes?.length) {
-      return chain.queue === TRANSMIT ? "empty" : `room for ${chain.writableLength} bytes`;
-    }
-    if (chain.queue === RECEIVE && !this.#startsPacket(bytes)) return "more of a frame";
-    const size = bytes[HEADER.GSO_SIZE] | bytes[HEADER.GSO_SIZE + 1] << 8;
-    const segments = bytes[HEADER.GSO_TYPE] ? ` in segments of ${size}` : "";
-    return summarizeFrame(bytes.subarray(headerSize(this.#device))) + segments;
+    return summarizeChain(this.#device, chain, answer);
   }
 
   diagnose(): Problem[] {
@@ -257,14 +248,6 @@ export class Card implements VirtioBehavior {
       } else this.#counters.dropped++;
     }
     this.#isHoldingBack = this.#cable.isBlocked;
-  }
-
-  /** Of merged buffers only the first has a header, which data is unlikely to look like. */
-  #startsPacket(bytes: Uint8Array): boolean {
-    if (!this.#device.hasFeature("MRG_RXBUF")) return true;
-    const count = bytes[HEADER.NUM_BUFFERS] | bytes[HEADER.NUM_BUFFERS + 1] << 8;
-    return bytes[HEADER.FLAGS] <= 2 && count >= 1 && count <= this.#device.queueSize &&
-      [GSO.NONE, GSO.TCPV4, GSO.TCPV6].includes(bytes[HEADER.GSO_TYPE] & ~GSO.ECN);
   }
 
   #count(counter: "sent" | "received", packet: Packet): void {

@@ -11,6 +11,8 @@ export const LARGEST_FRAME = ETHERNET_HEADER_SIZE + 2 * VLAN_TAG_SIZE + IPV6_HEA
 export const ETHER_TYPE = { IPV4: 0x0800, ARP: 0x0806, VLAN: 0x8100, QINQ: 0x88a8, IPV6: 0x86dd };
 export const PROTOCOL = { ICMP: 1, TCP: 6, UDP: 17, ICMPV6: 58 };
 export const BROADCAST = 2 ** 48 - 1;
+/** Locally administered, and the way that virtual machines' addresses usually start. */
+export const MAC_PREFIX = 0x5254 * 2 ** 32;
 
 /** Offsets in each header. */
 export const IPV4 = { LENGTH: 2, ID: 4, FRAGMENT: 6, PROTOCOL: 9, CHECKSUM: 10, SOURCE: 12 };

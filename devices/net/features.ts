@@ -1,5 +1,7 @@
 /** The network device's queues and feature bits. */
 
+export const NETWORK_DEVICE_ID = 1;
+
 export const RECEIVE = 0;
 export const TRANSMIT = 1;
 export const CONTROL = 2;

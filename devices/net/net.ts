@@ -10,7 +10,8 @@ import { attachBackends } from "./backends/attach.ts";
 import type { Backend } from "./backends/backend.ts";
 import { packetFromScript } from "./backends/handler.ts";
 import { Card, type NetCounters } from "./card.ts";
-import { parseMac, read32 } from "./ethernet.ts";
+import { MAC_PREFIX, parseMac, read32 } from "./ethernet.ts";
+import { NETWORK_DEVICE_ID } from "./features.ts";
 import { checkNetOptions, type NetOptions } from "./options.ts";
 import { Capture } from "./pcap.ts";
 import { NET_RULES } from "./rules.ts";
@@ -18,10 +19,6 @@ import { Switch } from "./switch.ts";
 
 export type { FrameHandler } from "./backends/handler.ts";
 export type { NetOptions };
-
-const NETWORK_DEVICE_ID = 1;
-/** Locally administered, and the way that virtual machines' addresses usually start. */
-const MAC_PREFIX = 0x5254 * 2 ** 32;
 
 const QUEUES = [
   { name: "receive", onDemand: true, buffers: "writable" },

@@ -2,7 +2,7 @@
 
 import { InputError } from "../../runtime/errors.ts";
 import type { Forward } from "../host/slirp.ts";
-import { checkOptions, FLAG, NAME, type OptionType } from "../options.ts";
+import { checkOptions, FLAG, NAME, type OptionType, wholeNumber } from "../options.ts";
 import type { VirtioOptions } from "../virtio/definition.ts";
 import { VIRTIO_OPTIONS } from "../virtio/device.ts";
 import type { FrameHandler } from "./backends/handler.ts";
@@ -51,6 +51,10 @@ function text(wanted: string, accepts: (text: string) => unknown): OptionType {
   return { wanted, accepts: (value) => typeof value === "string" && !!accepts(value) };
 }
 
+export const MAC_OPTION: OptionType = text(
+  "a unicast address such as 52:54:00:12:34:56",
+  (mac) => parseMac(mac) && !isMulticast(parseMac(mac)!),
+);
 const INTERFACE = text(
   "the name of a network interface, of up to 15 characters",
   (name) => /^[\w.%-]{1,15}$/.test(name),
@@ -59,15 +63,8 @@ const ADDRESS = text("the path of a Unix socket, or HOST:PORT", (address) => add
 const FORWARD = text("", parseForward);
 
 const OPTIONS: Record<keyof NetOptions, OptionType> = {
-  mac: text(
-    "a unicast address such as 52:54:00:12:34:56",
-    (mac) => parseMac(mac) && !isMulticast(parseMac(mac)!),
-  ),
-  mtu: {
-    wanted: `a number from ${SMALLEST_MTU} to ${LARGEST_MTU}`,
-    accepts: (mtu) =>
-      Number.isInteger(mtu) && Number(mtu) >= SMALLEST_MTU && Number(mtu) <= LARGEST_MTU,
-  },
+  mac: MAC_OPTION,
+  mtu: wholeNumber(SMALLEST_MTU, LARGEST_MTU),
   link: FLAG,
   offloads: FLAG,
   pcap: {

@@ -36,9 +36,14 @@ export const SHORT_HEADER_SIZE = 10;
 export const HEADER_FLAG = { NEEDS_CSUM: 1, DATA_VALID: 2, RSC_INFO: 4 };
 export const GSO = { NONE: 0, TCPV4: 1, TCPV6: 4, ECN: 0x80 };
 
+/** One of a header's 16-bit fields. */
+export function headerField(header: Uint8Array, offset: number): number {
+  return header[offset] | header[offset + 1] << 8;
+}
+
 /** Takes a header at its word. */
 export function decodePacket(bytes: Uint8Array, headerSize: number): Packet {
-  const field = (offset: number): number => bytes[offset] | bytes[offset + 1] << 8;
+  const field = (offset: number): number => headerField(bytes, offset);
   const flags = bytes[HEADER.FLAGS];
   const type = bytes[HEADER.GSO_TYPE] & ~GSO.ECN;
   return {

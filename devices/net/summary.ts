@@ -1,6 +1,7 @@
 /** A frame in a few words, much as tcpdump would put it. */
 
 import { hex } from "../../runtime/format.ts";
+import type { ChainReader, VirtioContext } from "../virtio/definition.ts";
 import {
   ETHER_TYPE,
   ETHERNET_HEADER_SIZE,
@@ -18,7 +19,12 @@ import {
   TCP_FLAG,
   vlanOf,
 } from "./ethernet.ts";
+import { TRANSMIT } from "./features.ts";
+import { GSO, HEADER, HEADER_FLAG, headerField } from "./packet.ts";
+import { headerSize } from "./transmit.ts";
 
+/** Enough of a frame for its headers. */
+const SUMMARY_SIZE = 256;
 const ARP = { OPERATION: 6, SENDER_MAC: 8, SENDER_IP: 14, TARGET_IP: 24, SIZE: 28 };
 const ARP_REQUEST = 1;
 const ARP_REPLY = 2;
@@ -42,6 +48,29 @@ const ICMPV6_TYPES: Record<number, string> = {
   136: "neighbour advertisement",
   143: "multicast listener report",
 };
+
+/** A chain of the receive queue or of the transmit queue. */
+export function summarizeChain(
+  device: VirtioContext,
+  chain: ChainReader,
+  answer?: Uint8Array,
+): string {
+  const isSent = chain.queue === TRANSMIT;
+  const bytes = isSent ? chain.read(SUMMARY_SIZE) : answer;
+  if (!bytes?.length) return isSent ? "empty" : `room for ${chain.writableLength} bytes`;
+  if (!isSent && !startsPacket(device, bytes)) return "more of a frame";
+  const size = headerField(bytes, HEADER.GSO_SIZE);
+  const segments = bytes[HEADER.GSO_TYPE] ? ` in segments of ${size}` : "";
+  return summarizeFrame(bytes.subarray(headerSize(device))) + segments;
+}
+
+/** Of merged buffers only the first has a header, which data is unlikely to look like. */
+function startsPacket(device: VirtioContext, bytes: Uint8Array): boolean {
+  if (!device.hasFeature("MRG_RXBUF")) return true;
+  const count = headerField(bytes, HEADER.NUM_BUFFERS);
+  return bytes[HEADER.FLAGS] <= HEADER_FLAG.DATA_VALID && count >= 1 && count <= device.queueSize &&
+    [GSO.NONE, GSO.TCPV4, GSO.TCPV6].includes(bytes[HEADER.GSO_TYPE] & ~GSO.ECN);
+}
 
 /** The first bytes of the frame are enough. */
 export function summarizeFrame(frame: Uint8Array): string {

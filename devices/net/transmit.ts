@@ -17,6 +17,7 @@ import {
   HEADER,
   HEADER_FLAG,
   HEADER_SIZE,
+  headerField,
   type Packet,
   SHORT_HEADER_SIZE,
 } from "./packet.ts";
@@ -72,7 +73,7 @@ function checkHeader(header: Uint8Array, device: VirtioContext, report: Report):
     report("net-header-flags", `flags is ${hex(flags)}${hasChecksums ? "" : " without CSUM"}`);
   }
   // Linux leaves the field as it finds it unless buffers are merged.
-  const buffers = header[HEADER.NUM_BUFFERS] | header[HEADER.NUM_BUFFERS + 1] << 8;
+  const buffers = headerField(header, HEADER.NUM_BUFFERS);
   if (buffers !== 0 && device.hasFeature("MRG_RXBUF")) {
     report("net-num-buffers", `num_buffers is ${buffers}`);
   }

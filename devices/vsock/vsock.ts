@@ -2,7 +2,8 @@
 
 import type { Machine, WaitOptions } from "../../runtime/machine.ts";
 import type { Module } from "../../runtime/module.ts";
-import { checkOptions, type OptionType } from "../options.ts";
+import { SOCKET_PATH } from "../host/listen.ts";
+import { checkOptions, type OptionType, wholeNumber } from "../options.ts";
 import type { VirtioBehavior, VirtioContext, VirtioOptions } from "../virtio/definition.ts";
 import { VIRTIO_OPTIONS, virtioDevice } from "../virtio/device.ts";
 import type { VsockConnection } from "./connection.ts";
@@ -34,14 +35,8 @@ export interface VsockControls {
 }
 
 const OPTIONS: Record<keyof VsockOptions, OptionType> = {
-  cid: {
-    wanted: `a number from ${FIRST_CID} to ${LAST_CID}`,
-    accepts: (cid) => Number.isInteger(cid) && Number(cid) >= FIRST_CID && Number(cid) <= LAST_CID,
-  },
-  path: {
-    wanted: "the path of a Unix socket",
-    accepts: (path) => typeof path === "string" && path !== "",
-  },
+  cid: wholeNumber(FIRST_CID, LAST_CID),
+  path: SOCKET_PATH,
   ...VIRTIO_OPTIONS,
 };
 
