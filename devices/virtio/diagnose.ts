@@ -17,7 +17,9 @@ export function diagnose(core: VirtioCore): Finding[] {
   const common = notStarted ? [notStarted] : core.queues.flatMap((at) => queueProblems(core, at));
   const isNews = ({ rule, queue }: Problem): boolean =>
     !own.some((other) => other.rule === rule && (other.queue ?? queue) === queue);
-  return [...common.filter(isNews), ...own, ...core.transport.diagnose()]
+  const onBus = core.transport.diagnose()
+    .filter(({ queue }) => queue === undefined || !core.queues[queue].definition.polled);
+  return [...common.filter(isNews), ...own, ...onBus]
     .map((problem) => checker.finding("warning", problem));
 }
 
@@ -72,7 +74,7 @@ function queueProblems({ server }: VirtioCore, queue: Virtqueue): Problem[] {
   }
   // A driver that has moved its event index since has seen the chain, and waits for the next.
   const more = ring.wish() === queue.state.lastWish ? 0 : 1;
-  const silence = lastInterrupt === "suppressed" && ring.silence(more);
+  const silence = lastInterrupt === "suppressed" && !definition.polled && ring.silence(more);
   if (silence) add("interrupt-suppressed", `a chain was used with no interrupt: ${silence}`);
   if (lastInterrupt === "lost") {
     add("injected-fault", "the fault lose-interrupt took the last interrupt");

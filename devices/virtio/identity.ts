@@ -75,6 +75,7 @@ const QUEUE: Record<keyof QueueDefinition, OptionType> = {
   buffers: oneOf(["readable", "writable"]),
   feature: TEXT,
   optional: FLAG,
+  polled: FLAG,
   notifiedEarly: FLAG,
 };
 

@@ -164,7 +164,10 @@ for (const { flags, controller, reason, forms } of CASES) {
     for (const { check } of sets) check(vm);
     const sector = "dd if=/dev/$(named 'block/*/size' 2147483648) skip=1000000 count=1 status=none";
     assert.equal(await shell(sector), "This is sector 1000000.");
-    assert.equal(/MSI.*virtio/.test(await shell("cat /proc/interrupts")), controller === "IO-APIC");
+    assert.equal(
+      /MSI.*virtio/.test(await shell("cat /proc/interrupts")),
+      !flags.includes("nolapic"),
+    );
 
     for (const line of [1, vm.device("blk0").transport.irq]) {
       const row = async () => (await shell(`grep '^ *${line}:' /proc/interrupts`)).split(/ +/);

@@ -105,3 +105,12 @@ Deno.test("a device adds reasons of its own", async () => {
   r.start();
   assert.deepEqual(r.why(), ["asleep"]);
 });
+
+Deno.test("a queue that drivers poll needs no interrupt", async () => {
+  await using r = await rig({ queues: [{ name: "control", polled: true }] });
+  r.start(EVENT_IDX);
+  r.useMsix();
+  r.submit();
+  r.submit();
+  assert.deepEqual(r.why(), []);
+});
