@@ -38,7 +38,7 @@ class Recent<Value> {
     if (this.values.size > this.limit) {
       // A file that has lost its name cannot be opened again, so it goes last.
       const keys = (): MapIterator<Handle> => this.values.keys();
-      const named = keys().find((other) => other !== handle && other.node.parent);
+      const named = keys().find((other) => other !== handle && other.node.places.length > 0);
       this.drop(named ?? keys().next().value!);
     }
     return value;

@@ -5,23 +5,29 @@ import { saved } from "../../runtime/saved.ts";
 import { FileError } from "./errno.ts";
 
 export const ROOT_ID = 1;
-/** More than a guest with 4 GiB keeps in its caches. */
-const MAX_NODES = 1_000_000;
+/** Of nodes, and again of names: more than a guest with 4 GiB keeps in its caches. */
+const MAX_KNOWN = 1_000_000;
 
 /** Tells a file from another that has taken its name. A folder is known by its name alone. */
 export function identityOf(stats: Stats): string {
   return stats.isDirectory() ? "folder" : `${stats.isFile() ? "file" : "other"} ${stats.ino}`;
 }
 
+interface Place {
+  readonly parent: Node;
+  readonly name: string;
+}
+
 export interface Node {
   readonly id: number;
   readonly identity: string;
-  /** Undefined for the root, and for a node whose name is gone. */
-  parent?: Node;
-  name: string;
+  /** None for the root or once it is deleted, and several with hard links. The last is used. */
+  readonly places: Place[];
   children?: Map<string, Node>;
   /** The guest gives each of these back with FORGET. */
   lookups: number;
+  /** A file's device and inode on the host. */
+  inode?: string;
 }
 
 export const SAVED_NODES = saved.object({
@@ -30,31 +36,33 @@ export const SAVED_NODES = saved.object({
     saved.object({
       id: saved.count,
       identity: saved.text,
-      parent: saved.optional(saved.count),
-      name: saved.text,
+      places: saved.list(saved.object({ parent: saved.count, name: saved.text })),
       lookups: saved.number,
     }),
     0,
-    MAX_NODES,
+    MAX_KNOWN,
   ),
 });
 type SavedNodes = ReturnType<typeof SAVED_NODES>;
 
 export class Nodes {
   readonly #byId = new Map<number, Node>();
+  /** Hard links share a node, so that the guest keeps one cache for them. */
+  readonly #byInode = new Map<string, Node>();
   #nextId = ROOT_ID + 1;
+  #names = 0;
 
   constructor(state?: SavedNodes) {
-    this.#byId.set(ROOT_ID, { id: ROOT_ID, identity: "folder", name: "", lookups: 1 });
+    this.#byId.set(ROOT_ID, { id: ROOT_ID, identity: "folder", places: [], lookups: 1 });
     if (!state) return;
     this.#nextId = state.nextId;
     const others = state.nodes.filter(({ id }) => id !== ROOT_ID);
-    for (const { id, identity, name, lookups } of others) {
-      this.#byId.set(id, { id, identity, name, lookups });
-    }
-    for (const { id, parent: parentId, name } of others) {
-      const parent = parentId && this.find(parentId);
-      if (parent) attach(this.get(id), parent, name);
+    for (const node of others) this.#byId.set(node.id, { ...node, places: [] });
+    for (const { id, places } of others) {
+      for (const place of places) {
+        const parent = this.find(place.parent);
+        if (parent) this.#attach(this.get(id), parent, place.name);
+      }
     }
   }
 
@@ -75,10 +83,12 @@ export class Nodes {
   /** The names from the root down to a node. */
   namesOf(node: Node): string[] {
     const names = [];
-    for (let at = node; at.id !== ROOT_ID; at = at.parent) {
+    while (node.id !== ROOT_ID) {
+      const place = node.places.at(-1);
       // Only a forged snapshot can make a path longer than there are nodes.
-      if (!at.parent || names.length > this.count) throw new FileError("ESTALE");
-      names.push(at.name);
+      if (!place || names.length > this.count) throw new FileError("ESTALE");
+      names.push(place.name);
+      node = place.parent;
     }
     return names.reverse();
   }
@@ -86,53 +96,58 @@ export class Nodes {
   /** Counts one more lookup of a name, which now leads to `stats`. */
   remember(parent: Node, name: string, stats: Stats): Node {
     const identity = identityOf(stats);
+    const inode = stats.isFile() ? `${stats.dev} ${stats.ino}` : undefined;
     let node = parent.children?.get(name);
     if (node?.identity !== identity) {
-      if (this.count >= MAX_NODES) throw new FileError("ENOMEM");
-      node = { id: this.#nextId++, identity, name, lookups: 0 };
+      if (Math.max(this.count, this.#names) >= MAX_KNOWN) throw new FileError("ENOMEM");
+      const linked = inode && stats.nlink > 1 ? this.#byInode.get(inode) : undefined;
+      node = linked?.places.length
+        ? linked
+        : { id: this.#nextId++, identity, places: [], lookups: 0 };
       this.#byId.set(node.id, node);
-      attach(node, parent, name);
     }
+    this.#attach(node, parent, name);
+    if (inode) this.#byInode.set(node.inode = inode, node);
     node.lookups++;
     return node;
   }
 
   forget(id: number, lookups: number): void {
-    const node = this.#byId.get(id);
+    const node = this.find(id);
     if (!node || id === ROOT_ID || (node.lookups -= lookups) > 0) return;
     this.#byId.delete(id);
-    detach(node);
-    node.children?.forEach(detach);
+    if (node.inode && this.#byInode.get(node.inode) === node) this.#byInode.delete(node.inode);
+    for (const { parent, name } of [...node.places]) this.removed(parent, name);
+    for (const name of node.children?.keys() ?? []) this.removed(node, name);
   }
 
   removed(parent: Node, name: string): void {
-    detach(parent.children?.get(name));
+    const places = parent.children?.get(name)?.places;
+    if (!places) return;
+    places.splice(places.findIndex((place) => place.parent === parent && place.name === name), 1);
+    parent.children!.delete(name);
+    this.#names--;
   }
 
   renamed(parent: Node, name: string, newParent: Node, newName: string): void {
     const node = parent.children?.get(name);
-    detach(node);
-    if (node) attach(node, newParent, newName);
+    this.removed(parent, name);
+    if (node) this.#attach(node, newParent, newName);
     else this.removed(newParent, newName);
   }
 
   save(): SavedNodes {
-    const nodes = [...this.#byId.values()].map(({ id, identity, parent, name, lookups }) => {
-      return { id, identity, parent: parent?.id, name, lookups };
+    const nodes = [...this.#byId.values()].map(({ id, identity, places, lookups }) => {
+      const named = places.map(({ parent, name }) => ({ parent: parent.id, name }));
+      return { id, identity, places: named, lookups };
     });
     return { nextId: this.#nextId, nodes };
   }
-}
 
-function attach(node: Node, parent: Node, name: string): void {
-  detach(parent.children?.get(name));
-  (parent.children ??= new Map()).set(name, node);
-  node.parent = parent;
-  node.name = name;
-}
-
-function detach(node: Node | undefined): void {
-  if (!node) return;
-  node.parent?.children?.delete(node.name);
-  node.parent = undefined;
+  #attach(node: Node, parent: Node, name: string): void {
+    this.removed(parent, name);
+    (parent.children ??= new Map()).set(name, node);
+    node.places.push({ parent, name });
+    this.#names++;
+  }
 }

@@ -210,7 +210,9 @@ function readFolder(share: Share, request: Request, plus: boolean): Answer {
 
 /** Undefined for a name that has gone since it was listed. */
 function statsOfListed(share: Share, folder: Node, name: string): Stats | undefined {
-  if (DOTS.includes(name)) return share.stat(name === "." ? folder : folder.parent ?? folder);
+  if (DOTS.includes(name)) {
+    return share.stat(name === "." ? folder : folder.places[0]?.parent ?? folder);
+  }
   try {
     return share.peek(folder, name);
   } catch (error) {
