@@ -42,8 +42,8 @@ export class ExactLoop extends RunLoop {
   /** Something has happened that a script may react to, so the slice ends. */
   #exposed = false;
   #wasDisturbed = false;
-  /** The machine is being set up or restored, which is no edit. */
-  #assembling = true;
+  /** The machine is being given another state, which is no edit. */
+  #restoring = false;
 
   constructor(vm: Machine, owner: LoopOwner, isVirtual: boolean, retired: () => number) {
     super(vm, owner);
@@ -77,18 +77,13 @@ export class ExactLoop extends RunLoop {
     return this.#atPoint && this.#posts.length === 0;
   }
 
-  override ready(bare: boolean): void {
-    this.#assembling = false;
-    super.ready(bare);
-  }
-
   override async restore(
     atRest: boolean,
     load: () => Promise<void>,
     announce: () => void,
   ): Promise<void> {
-    this.#assembling = true;
-    await load().finally(() => this.#assembling = false);
+    this.#restoring = true;
+    await load().finally(() => this.#restoring = false);
     this.#posts = [];
     this.#atPoint = atRest;
     this.#idle = this.#asleep = false;
@@ -167,7 +162,7 @@ export class ExactLoop extends RunLoop {
 
   /** Makes a script's change to the machine, and records it. */
   edit<Result>(door: string, data: unknown, change: () => Result): Result {
-    if (this.isInside || this.#assembling) return change();
+    if (this.#restoring) return change();
     this.journal?.editing();
     const here = this.position;
     const result = this.#serve(change);

@@ -1,5 +1,6 @@
 import type { MachineConsole } from "./console.ts";
 import type { Doors } from "./doors.ts";
+import type { Edits } from "./edits.ts";
 import type { Entropy } from "./entropy.ts";
 import type { EventHub } from "./events.ts";
 import type { Finding, Machine } from "./machine.ts";
@@ -11,6 +12,8 @@ export interface Parts {
   readonly vm: Machine;
   readonly loop: RunLoop;
   readonly doors: Doors;
+  /** Only with an `ExactLoop`. */
+  readonly edits: Edits | undefined;
   readonly events: EventHub;
   readonly registry: Registry;
   readonly console: MachineConsole;

@@ -15,7 +15,7 @@ const ROWS: readonly (readonly (keyof Registers)[])[] = [
 ];
 const NAMES = ROWS.flat();
 
-export type RegisterWriter = (name: string, value: unknown, write: () => void) => void;
+type RegisterWriter = (name: string, value: unknown, write: () => void) => void;
 
 /** Follows whichever CPU `current` returns, and leaves it to `writer` to make each change. */
 export function liveRegisters(current: () => Registers, writer: RegisterWriter): Registers {

@@ -6,7 +6,7 @@ import { captureCrash } from "./debug/crash.ts";
 import { disassemble } from "./debug/disassemble.ts";
 import type { Place } from "./debug/types.ts";
 import { Doors } from "./doors.ts";
-import { recordEdits } from "./edits.ts";
+import { Edits } from "./edits.ts";
 import { Entropy } from "./entropy.ts";
 import { InputError } from "./errors.ts";
 import { EventHub, guarded } from "./events.ts";
@@ -77,6 +77,7 @@ export class VirtualMachine implements Machine {
   readonly #waits: Waits;
   readonly #loop: RunLoop;
   readonly #doors: Doors;
+  readonly #edits: Edits | undefined;
   readonly #entropy = new Entropy();
   readonly #inject: (line: number) => void;
   readonly #startsReplaying: boolean;
@@ -111,9 +112,11 @@ export class VirtualMachine implements Machine {
     this.memory = new Ram(memorySize);
     this.bus = new SystemBus(this.memory, this.#events, () => loop.busAccessed());
     this.clock = loop.clock;
-    const record = loop instanceof ExactLoop ? recordEdits(this, loop, doors) : undefined;
+    const edits = this.#edits = loop instanceof ExactLoop
+      ? new Edits(this, loop, doors)
+      : undefined;
     this.regs = liveRegisters(() => this.cpu.regs, (name, value, write) => {
-      if (record) record(name, value, write);
+      if (edits) edits.make({ part: "regs", name, args: [value] }, write);
       else write();
       loop.wake();
     });
@@ -145,6 +148,7 @@ export class VirtualMachine implements Machine {
       vm: this,
       loop: this.#loop,
       doors: this.#doors,
+      edits: this.#edits,
       events: this.#events,
       registry: this.#registry,
       console: this.#console,

@@ -82,13 +82,15 @@ export class TimeLayer extends DebugLayer {
         import("./timeline.ts"),
         import("./rewind.ts"),
       ]);
-    checkConsent(parts, "record");
+    if (record) checkConsent(parts, "cannotSave");
+    checkConsent(parts, "cannotRecord");
     const begin = (): void => {
       const recorder = record &&
         new Recorder(record.path, captureSnapshot(parts, record.plan, "file"));
       const timeline = new Timeline(parts, loop, { recorder, replay, historyLimit });
       this.#timeline = timeline;
       loop.follow(timeline);
+      parts.edits!.intercept();
       this.#newRewind = (options) => new Rewind(parts, timeline, options);
     };
     if (replay) begin();

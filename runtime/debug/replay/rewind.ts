@@ -22,6 +22,7 @@ interface Sighting {
 export class Rewind {
   readonly #parts: Parts;
   readonly #vm: Machine;
+  readonly #hooks: Hooks;
   readonly #timeline: Timeline;
   readonly #checkpoints: Checkpoints;
   readonly #options: WaitOptions;
@@ -32,6 +33,7 @@ export class Rewind {
   constructor(parts: Parts, timeline: Timeline, options: WaitOptions = {}) {
     this.#parts = parts;
     this.#vm = parts.vm;
+    this.#hooks = parts.vm.service("hooks");
     this.#timeline = timeline;
     this.#checkpoints = timeline.checkpoints!;
     this.#options = options;
@@ -46,7 +48,7 @@ export class Rewind {
 
   async to(instructions: number): Promise<void> {
     using _ = await this.#begin();
-    await this.#seek(instructions);
+    await this.#land(instructions);
   }
 
   /** Goes to the last hit before now, or else to the start of history. */
@@ -56,10 +58,14 @@ export class Rewind {
     for (let end = origin; end > this.#checkpoints.start;) {
       const checkpoint = this.#checkpoints.before(end);
       const sighting = await this.#search(checkpoint, end, origin);
-      if (sighting) return await this.#land(sighting);
+      if (sighting) {
+        const { hit, instructions } = sighting;
+        await this.#land(instructions, hit.by === "device" ? undefined : hit.eip);
+        return hit;
+      }
       end = checkpoint.instructions;
     }
-    await this.#seek(this.#checkpoints.start);
+    await this.#land(this.#checkpoints.start);
   }
 
   async #begin(): Promise<Disposable> {
@@ -69,7 +75,7 @@ export class Rewind {
     const undo = new DisposableStack();
     undo.use(this.#parts.events.muteScripts());
     undo.use(this.#parts.console.mute());
-    undo.use(this.#vm.service<Hooks>("hooks").divert((hit) => this.#onHit?.(hit)));
+    undo.use(this.#hooks.divert((hit) => this.#onHit?.(hit)));
     this.#timeline.leavePresent();
     this.#timeline.seeking = true;
     undo.defer(() => void (this.#timeline.seeking = false));
@@ -92,16 +98,21 @@ export class Rewind {
     return last;
   }
 
-  async #land({ hit, instructions }: Sighting): Promise<Hit> {
+  /** Goes to a count, and there to the instruction at `eip`, which may follow an interrupt. */
+  async #land(instructions: number, eip?: number): Promise<void> {
     const vm = this.#vm;
     await this.#seek(instructions);
-    // An interrupt may come first. And a breakpoint that has been met is not met again on resuming.
-    if (hit.by === undefined || (hit.by === "cpu" && nextInstruction(vm) !== hit.eip)) {
-      using _ = vm.cpu.onExecute(hit.eip, () => void vm.pause());
+    const place = eip ?? nextInstruction(vm);
+    // A breakpoint that has been met is not met again on resuming.
+    const hasBreakpoint = this.#hooks.list().some(({ kind, address }) =>
+      kind === "breakpoint" && address === place
+    );
+    if (!hasBreakpoint && place === nextInstruction(vm)) return;
+    {
+      using _ = vm.cpu.onExecute(place, () => void vm.pause());
       await this.#step(1);
     }
     if (vm.instructions !== instructions) await this.#seek(instructions);
-    return hit;
   }
 
   async #seek(target: number): Promise<void> {

@@ -56,7 +56,12 @@ export function takeSnapshot<Plan>(
   plan: Plan,
   purpose: "file" | "fork",
 ): Promise<Snapshot<Plan>> {
-  checkConsent(parts, "save");
+  checkConsent(parts, "cannotSave");
+  if (parts.vm.replaying && parts.vm.devices.length > 0) {
+    throw new InputError(
+      "a machine cannot be saved in its past, where its devices' content is not",
+    );
+  }
   return atRest(parts, () => captureSnapshot(parts, plan, purpose));
 }
 

@@ -34,13 +34,15 @@ export const MACHINE_STATE = saved.object({
 });
 export type MachineState = ReturnType<typeof MACHINE_STATE>;
 
-/** Throws the reason of the first module that does not allow `action`. */
-export function checkConsent({ registry }: Parts, action: "save" | "record"): void {
-  for (const { module, instance } of registry.installed) {
-    const reason = instance.cannotSave ?? (action === "record" ? instance.cannotRecord : undefined);
+const REFUSED = { cannotSave: "be saved", cannotRecord: "be recorded or keep a history" };
+
+/** Throws the reason of the first module that has this objection. */
+export function checkConsent({ registry }: Parts, objection: keyof typeof REFUSED): void {
+  for (const { module: { name }, instance: { [objection]: reason } } of registry.installed) {
     if (reason === undefined) continue;
-    const what = action === "save" ? "saved" : "recorded or keep a history";
-    throw new InputError(`a machine with the module "${module.name}" cannot be ${what}: ${reason}`);
+    throw new InputError(
+      `a machine with the module "${name}" cannot ${REFUSED[objection]}: ${reason}`,
+    );
   }
 }
 

@@ -1,7 +1,7 @@
 import assert from "node:assert/strict";
 import { defineModule, Vm } from "../../../../mod.ts";
 import { assemble } from "../../../support/guest.ts";
-import { scratchFolder, testWith } from "../../../support/tools.ts";
+import { runTool, scratchFolder, testWith } from "../../../support/tools.ts";
 import { busyGuest, fingerprint, variable } from "./busy-guest.ts";
 
 const PATIENT = { timeout: 120_000 };
@@ -145,6 +145,38 @@ testWith(["gcc"], "a replay can keep a history, and a recording outlasts a trip 
   assert.deepEqual(fingerprint(vm), fingerprint(first));
 });
 
+testWith(
+  ["gcc"],
+  "what a hook changed is changed once again, with or without the hook",
+  async () => {
+    await using vm = await Vm.create({ ...await busyGuest(), history: true });
+    const sum = vm.symbols.resolve("sum");
+    const hooks = [
+      vm.breakpoint("tick", () => void (vm.regs.ebp ^= 0x55)),
+      vm.watch("rounds", 4, () => vm.memory.writeInt(sum, 4, variable(vm, "sum") + 1)),
+    ];
+    await vm.step(1_000_000, PATIENT);
+    const present = fingerprint(vm);
+    for (let pass = 0; pass < 2; pass++) {
+      await vm.stepBack(600_000, PATIENT);
+      await vm.step(600_000, PATIENT);
+      assert.deepEqual(fingerprint(vm), present);
+      for (const hook of hooks) hook[Symbol.dispose]();
+    }
+  },
+);
+
+testWith(["gcc"], "a breakpoint that one steps back onto does not hold the next step", async () => {
+  await using vm = await Vm.create({ ...await busyGuest(), clock: "virtual", history: true });
+  vm.breakpoint("counted");
+  await vm.run(PATIENT);
+  const { instructions } = vm;
+  await vm.step(2, PATIENT);
+  await vm.stepBack(2, PATIENT);
+  await vm.step(1, PATIENT);
+  assert.equal(vm.instructions, instructions + 1);
+});
+
 Deno.test("a script's own program can be stepped back to its start", async () => {
   await using vm = await Vm.create({ memory: "1M", history: true });
   vm.memory.write(0x1000, Uint8Array.of(0x40, 0xeb, 0xfd));
@@ -156,4 +188,10 @@ Deno.test("a script's own program can be stepped back to its start", async () =>
   await using forgetful = await Vm.create({ memory: "1M" });
   assert.equal(forgetful.history, undefined);
   await assert.rejects(forgetful.stepBack(), /needs a history/);
+});
+
+Deno.test("the example traces a corrupted variable to the write that overran", async () => {
+  const example = `${import.meta.dirname}/../../../../examples/corrupted-variable.ts`;
+  const output = new TextDecoder().decode(await runTool(Deno.execPath(), ["run", "-R", example]));
+  assert.match(output, /triple fault[^]*0x1000 -> 0xdeadbeef\n.* instruction 12: stosd/);
 });
