@@ -35,6 +35,7 @@ export { blk } from "./devices/blk/blk.ts";
 export { virtioConsole } from "./devices/console/console.ts";
 export { net } from "./devices/net/net.ts";
 export { rng } from "./devices/rng/rng.ts";
+export { vhostUser, vhostUserServer } from "./devices/vhost-user/vhost-user.ts";
 export { virtiofs } from "./devices/virtiofs/virtiofs.ts";
 export { vsock } from "./devices/vsock/vsock.ts";
 export type { BalloonControls, BalloonOptions } from "./devices/balloon/balloon.ts";
@@ -48,6 +49,12 @@ export type {
   PortOptions,
 } from "./devices/console/types.ts";
 export type { NetControls, NetOptions } from "./devices/net/net.ts";
+export type {
+  VhostUserControls,
+  VhostUserMessage,
+  VhostUserOptions,
+  VhostUserServerOptions,
+} from "./devices/vhost-user/vhost-user.ts";
 export type { VirtiofsOptions } from "./devices/virtiofs/virtiofs.ts";
 export type { VsockConnection, VsockControls, VsockOptions } from "./devices/vsock/vsock.ts";
 export type {

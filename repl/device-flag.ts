@@ -7,6 +7,7 @@ import {
   type Module,
   net,
   rng,
+  vhostUser,
   virtioConsole,
   virtiofs,
   vsock,
@@ -40,6 +41,8 @@ const DEVICE_TYPES = new Map(Object.entries<(fields: readonly Field[]) => Module
   virtioConsole: consoleWithPorts,
   virtiofs: (fields) => virtiofs(read(fields, { readOnly: "switch" }) as never),
   vsock: (fields) => vsock(read(fields, { cid: "number" })),
+  vhostUser: remoteDevice,
+  "vhost-user": remoteDevice,
 }));
 
 const ON = ["on", "true", "yes", "1"];
@@ -60,6 +63,12 @@ export function parseDevice(spec: string): Module {
 function splitField(field: string): Field {
   const [, key, text] = /^\s*([^=]*)(?:=(.*))?$/s.exec(field)!;
   return [key, text];
+}
+
+function remoteDevice(fields: readonly Field[]): Module {
+  return vhostUser(
+    read(fields, { type: "number", queues: "number", configSize: "number" }) as never,
+  );
 }
 
 /** `port=NAME` begins a port, and those options after it that a port can have are that port's. */

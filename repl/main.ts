@@ -8,6 +8,7 @@ import { defineLauncher } from "./launcher.ts";
 import { Ending, Lifetime, STATUS } from "./lifetime.ts";
 import { guestKind } from "./machine-flags.ts";
 import { run } from "./run.ts";
+import { defineServe } from "./serve.ts";
 import { start, type StartFlags } from "./start.ts";
 import { ESCAPE_KEY_NAME } from "./terminal.ts";
 
@@ -21,6 +22,7 @@ function commandLine(lifetime: Lifetime): Command {
   defineRun(program.command("run"), lifetime);
   defineRepl(program.command("repl"), lifetime);
   defineLauncher(program.command("lguest"), lifetime);
+  defineServe(program.command("serve"), lifetime);
   return program;
 }
 

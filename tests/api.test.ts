@@ -19,6 +19,8 @@ Deno.test("mod.ts exports these values and types, and no others", async () => {
     "net",
     "rng",
     "saved",
+    "vhostUser",
+    "vhostUserServer",
     "virtioConsole",
     "virtioDevice",
     "virtioDriver",
@@ -38,9 +40,10 @@ Deno.test("mod.ts exports these values and types, and no others", async () => {
       "Hook Hypercalls InjectedFault Instruction InterruptController LguestHost LinuxGuest " +
       "LinuxGuestOptions Machine Mmu Module ModuleInstance NetControls NetOptions PageWalk " +
       "Place Port PortOptions Profile QueueInfo Registers ReplayOptions RestoreOptions " +
-      "SavePurpose ShadowEntry Switcher Symbols Timer VirtioBehavior VirtioContext " +
-      "VirtioDefinition VirtioDriver VirtioOptions VirtiofsOptions VmOptions VsockConnection " +
-      "VsockControls VsockOptions WaitOptions WatchOptions",
+      "SavePurpose ShadowEntry Switcher Symbols Timer VhostUserControls VhostUserMessage " +
+      "VhostUserOptions VhostUserServerOptions VirtioBehavior VirtioContext VirtioDefinition " +
+      "VirtioDriver VirtioOptions VirtiofsOptions VmOptions VsockConnection VsockControls " +
+      "VsockOptions WaitOptions WatchOptions",
   );
 });
 

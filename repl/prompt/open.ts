@@ -7,7 +7,9 @@ import { ESCAPE_KEY_NAME } from "../terminal.ts";
 
 const HELP = "help lists the commands; any other line is TypeScript, with the machine as vm.";
 
-const HINTS: Partial<Record<GuestKind, string>> = {
+const HINTS: Partial<Record<PromptOptions["kind"], string>> = {
+  served: `The rings are the other machine's: try devices, ring, why, trace and fault.
+${HELP}`,
   bundled: `This is the bundled lguest kernel. To talk to its shell: send help, or console.
 To watch the Host: trace hypercalls, then send run heap. Or shadow, or stats.
 ${HELP}`,
@@ -20,7 +22,7 @@ const GUEST_HINT = "help lists the commands. Ctrl-C pauses the guest; " +
   `console attaches to it until ${ESCAPE_KEY_NAME}.`;
 
 export interface PromptOptions {
-  readonly kind: GuestKind;
+  readonly kind: GuestKind | "served";
   readonly paused: boolean;
 }
 

@@ -1,6 +1,6 @@
 /** Commands for virtio devices. */
 
-import type { Device, Fault, Vm } from "../../../mod.ts";
+import type { Device, Fault, VhostUserControls, Vm } from "../../../mod.ts";
 import * as view from "../views/devices.ts";
 import { type Commands, type Context, unquoted } from "./command.ts";
 
@@ -60,6 +60,16 @@ export const DEVICES: Commands<Context> = {
       if (kind === "off") return [...device.faults].forEach((fault) => fault.clear());
       const options = Object.fromEntries(settings.map((each) => parseSetting(context, each)));
       return view.fault(name, device.inject({ ...options, kind } as Fault));
+    },
+  },
+  sync: {
+    usage: "DEVICE",
+    summary: "re-read a vhost-user back end's configuration",
+    choices: deviceAnd(() => []),
+    run({ vm }, name) {
+      const device = vm.device<Partial<VhostUserControls>>(name);
+      if (!device.syncConfig) throw new TypeError(`${name} is not a vhost-user device`);
+      return device.syncConfig();
     },
   },
   irq: {
