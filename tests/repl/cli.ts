@@ -1,5 +1,6 @@
 /** Runs the real command line, through pipes or in a terminal. */
 
+import assert from "node:assert/strict";
 import { fileURLToPath } from "node:url";
 import { setTimeout as sleep } from "node:timers/promises";
 import { assemble } from "../support/guest.ts";
@@ -96,4 +97,14 @@ export async function inTerminal(home: string, args: string[]) {
     },
     [Symbol.asyncDispose]: async () => void await tmux("kill-server"),
   };
+}
+
+/** Pipes lines to the prompt, checks what each prints, and wants none to fail. */
+export async function converse(flags: string[], exchanges: [string, RegExp][]) {
+  const script = exchanges.map(([line]) => line).join("\nconsole.log('---')\n");
+  const { code, stdout, stderr } = await ringside(["repl", ...flags], script);
+  assert.equal(code, 0, stderr);
+  const answers = stdout.split("---\n");
+  exchanges.forEach(([, answer], index) => assert.match(answers[index].trimEnd(), answer));
+  return { stderr };
 }

@@ -2,6 +2,7 @@ import assert from "node:assert/strict";
 import { scratchFolder, testWith } from "../support/tools.ts";
 import { ECHO, inTerminal, print, SPIN, withKernel } from "./cli.ts";
 
+const BARE = ["repl", "--platform", "pc"];
 const AT_PROMPT = /ringside>$/;
 
 testWith(
@@ -10,7 +11,7 @@ testWith(
   async () => {
     await using home = await scratchFolder();
     {
-      await using terminal = await inTerminal(home.path, ["repl", "--device", "blk,size=1M"]);
+      await using terminal = await inTerminal(home.path, [...BARE, "--device", "blk,size=1M"]);
       await terminal.see(/^(.*\n).*--linux.*\n(.*\n)ringside>$/);
       await terminal.keys("const pair: number[] = [", "Enter", "6, 7]", "Enter");
       await terminal.see(/\[\n +\.\.\. 6, 7\]\nringside>$/);
@@ -30,7 +31,7 @@ testWith(
       await terminal.keys("C-c", "6 * 7", "Enter", "C-d");
       await terminal.see(/\n42\n[^]*status 0 restored/);
     }
-    await using terminal = await inTerminal(home.path, ["repl"]);
+    await using terminal = await inTerminal(home.path, BARE);
     await terminal.see(AT_PROMPT);
     await terminal.keys("Up", "Enter", "Deno.exit(3)", "Enter");
     await terminal.see(/6 \* 7\n42\n[^]*status 3 restored/);
@@ -42,7 +43,7 @@ testWith(["gcc", "tmux"], "Ctrl-C pauses a spinning guest, and cancels what wait
   await using terminal = await inTerminal(guest.path, ["repl", guest.kernel]);
   await terminal.see(AT_PROMPT);
   await terminal.keys("half typed", "C-c");
-  await terminal.see(/\^C\npaused at 0x\w+ after [1-9]\d* instructions\nringside>$/);
+  await terminal.see(/\^C\npaused at 0x\w+ <.*> after [1-9]\d* instructions\nringside>$/);
 
   await terminal.keys("console.log('go'); for (;;) await vm.step(1000)", "Enter");
   await terminal.see(/\ngo$/);
@@ -64,7 +65,7 @@ testWith(["gcc", "tmux"], "Ctrl-C pauses a spinning guest, and cancels what wait
 
 testWith(["tmux"], "a stray error is shown, and an endless loop can be ended", async () => {
   await using home = await scratchFolder();
-  await using terminal = await inTerminal(home.path, ["repl"]);
+  await using terminal = await inTerminal(home.path, BARE);
   await terminal.see(AT_PROMPT);
   await terminal.keys("void setTimeout(() => { throw new Error('stray') })", "Enter");
   await terminal.see(/\nError: stray\nringside>$/);
@@ -98,3 +99,19 @@ testWith(
     await terminal.see(/status 0 restored/);
   },
 );
+
+testWith(["tmux"], "with no kernel, the hint's advice works on the bundled guest", async () => {
+  await using home = await scratchFolder();
+  await using terminal = await inTerminal(home.path, ["repl"]);
+  await terminal.see(/^This is the bundled.*\n.*\nhelp lists.*\n[^]*guest#\nringside>$/);
+  await terminal.keys("trace hypercalls", "Enter", "send run heap", "Enter");
+  await terminal.see(/SET_PTE[^]*exit status 0/);
+  await terminal.keys("trace off", "Enter", "break page_i");
+  await terminal.see(/page_i$/);
+  await terminal.keys("Tab");
+  await terminal.see(/page_in$/);
+  await terminal.keys("Enter", "console", "Enter", "run", "Enter");
+  await terminal.see(/\[detached\]\n\[breakpoint 1.*page_in.*\nringside>$/);
+  await terminal.keys("C-d");
+  await terminal.see(/status 0 restored/);
+});

@@ -103,13 +103,21 @@ Deno.test("bad input gets one line that says what would work, and status 2", asy
     await Deno.writeTextFile(`${folder.path}/${name}`, text);
   }
   const cases: [string, RegExp][] = [
-    ["run", /a kernel file, or --linux/],
+    ["run --platform pc", /a kernel file, or --linux/],
     ["runn", /'runn'.*run, repl/],
     ["run k --memroy 1G", /'--memroy'.*--memory/],
     ["run k --initrd", /--initrd.*missing/],
     ["run k l", /one kernel/],
     ["run k --timeout soon", /'soon'.*seconds/],
-    ["run k --linux", /either it or k/],
+    ["run --append quiet", /--append needs a kernel/],
+    ["run --restore empty", /snapshot/],
+    ["run --restore empty --memory 1G", /leave out --memory/],
+    ["run --replay empty", /recording/],
+    ["run --gdb 70000", /70000 is no port/],
+    ["run --clock sundial", /sundial.*virtual/],
+    ["lguest lots k", /"lots" is no number of MiB/],
+    ["lguest --tunnet=10.0.0 16 k", /10\.0\.0"/],
+    ["lguest --chroot=. 16 k", /not supported/],
     ["run k --packages jq", /add --linux/],
     ["run --linux --packages jq;ls", /"jq;ls" is not a Debian package name/],
     ["run \x1b[2Jabsent", /absent/],

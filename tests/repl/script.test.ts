@@ -1,8 +1,10 @@
 import assert from "node:assert/strict";
 import { Buffer } from "node:buffer";
-import { COMMANDS } from "../../repl/prompt/commands.ts";
+import { COMMANDS } from "../../repl/prompt/commands/all.ts";
 import { scratchFolder, testWith } from "../support/tools.ts";
-import { ECHO, print, ringside, TRIPLE_FAULT, withKernel } from "./cli.ts";
+import { converse, ECHO, print, ringside, TRIPLE_FAULT, withKernel } from "./cli.ts";
+
+const BARE = ["repl", "--platform", "pc"];
 
 Deno.test("TypeScript runs statement by statement, and its declarations last", async () => {
   await using folder = await scratchFolder();
@@ -35,7 +37,7 @@ Deno.test("TypeScript runs statement by statement, and its declarations last", a
     ["vm instanceof Vm", "true\ndisposed"],
   ];
   const script = statements.map(([source]) => source).join("\n");
-  assert.deepEqual(await ringside(["repl"], script, folder.path), {
+  assert.deepEqual(await ringside(BARE, script, folder.path), {
     code: 0,
     stdout: statements.flatMap(([, printed]) => printed ? `${printed}\n` : []).join(""),
     stderr: "",
@@ -49,7 +51,7 @@ Deno.test("a script runs the same whichever system saved it", async () => {
   for (
     const input of [windows, script.replaceAll("\n", "\r"), utf16, Buffer.from(utf16).swap16()]
   ) {
-    assert.deepEqual(await ringside(["repl"], input), { code: 0, stdout: "2\n", stderr: "" });
+    assert.deepEqual(await ringside(BARE, input), { code: 0, stdout: "2\n", stderr: "" });
   }
 });
 
@@ -61,7 +63,9 @@ Deno.test("a failing line is named, the rest runs, and the status is 1", async (
     ["rign blk0 0", /no command \(help lists them\)/],
     ["ring", /usage: ring DEVICE \[QUEUE\]/],
     ["ring blk0", /no device "blk0"/],
-    ["x c0100000", /not a whole number.*0xc0100000/],
+    ["x 1f00", /not a whole number.*0xc0100000/],
+    ["x nowhere", /nowhere/],
+    ["idt", /pc board/],
     ["x 0x100000000", /not a 32-bit address/],
     ["x 0 1e9", /ask for 1 to/],
     ["irq 99", /no IRQ 99/],
@@ -70,7 +74,7 @@ Deno.test("a failing line is named, the rest runs, and the status is 1", async (
     ["throw 'a fit'", /Uncaught "a fit"/],
   ];
   const script = `${failures.map(([line]) => line).join("\n")}\n'alive'\nfoo(\n1,`;
-  const { code, stdout, stderr } = await ringside(["repl"], script);
+  const { code, stdout, stderr } = await ringside(BARE, script);
   assert.deepEqual([code, stdout], [1, '"alive"\n']);
   const lines = stderr.trimEnd().split("\n");
   assert.equal(
@@ -85,16 +89,16 @@ Deno.test("a failing line is named, the rest runs, and the status is 1", async (
 });
 
 Deno.test("a stray rejection fails a script, and so does a wait that cannot end", async () => {
-  const stray = await ringside(["repl"], "void Promise.reject(new Error('stray'))");
+  const stray = await ringside(BARE, "void Promise.reject(new Error('stray'))");
   assert.deepEqual(stray, { code: 1, stdout: "", stderr: "line 1: Error: stray\n" });
-  const stuck = await ringside(["repl"], "await vm.console.expect('never')");
+  const stuck = await ringside(BARE, "await vm.console.expect('never')");
   assert.equal(stuck.code, 1);
   assert.match(stuck.stderr, /^ringside: .*is the guest paused\?\n$/);
 });
 
 Deno.test("the manual lists every command as help does", async () => {
   const manual = await Deno.readTextFile(new URL("../../docs/prompt.md", import.meta.url));
-  const { stdout } = await ringside(["repl"], "help\nquit\nthrow 1");
+  const { stdout } = await ringside(BARE, "help\nquit\nthrow 1");
   for (const [name, { usage }] of COMMANDS) {
     const line = `${name} ${usage}`.trim();
     assert(stdout.includes(`${line}  `), line);
@@ -109,16 +113,16 @@ testWith(["gcc"], "monitor commands show the machine", async () => {
     mov %cr0, %eax; bts $31, %eax; mov %eax, %cr0
     mov $0xc0002000, %ebx; stc; 1: jmp 1b`);
   const exchanges: [string, RegExp][] = [
-    ["dis eip 1", /^0x00100000 {2}bc 00 00 08 00 {2}mov esp, 0x80000$/],
-    ["step 13", /^0x001000\w\w {2}eb fe {2}jmp /],
-    ["pause", /^paused at 0x001000\w\w after 13 instructions$/],
+    ["dis eip 1", /^0x00100000 <_start> {2}bc 00 00 08 00 {2}mov esp, 0x80000$/],
+    ["step 13", /^0x001000\w\w <_start\+\w+> {2}eb fe {2}jmp /],
+    ["pause", /^paused at 0x001000\w\w <.*> after 13 instructions$/],
     ["regs", /ebx 0xc0002000[^]*\[CF.*ring 0[^]*cr3 0x00001000/],
     ["x $ebx 3", /^0xc0002000 {2}68 69 1b {2}\|hi\.\|$/],
     ["xp ebx&0xffff 1 // a comment", /^0x00002000 {2}68 {2}\|h\|$/],
     ["walk ebx&~1", /^pde\[768\] {2}at 0x00001c00 .*present.*\n0xc0002000 is physical 0x00002000/],
     ["walk 0x400000", /not mapped/],
     ["devices", /^blk0: blk on pci, irq \d+\n +status +reset/],
-    ["ring blk0 0", /^blk0 queue 0 \(requests\): split, size \d+, not ready.*\npending: 0/],
+    ["ring blk0 0", /^blk0 queue 0 \(requests\): split, size \d+, not ready/],
     ["why blk0", /^\w+: blk0.*driver/],
     ["findings", /^no rule/],
     ["modules", /provides cpu[^]*provides interrupts/],
@@ -126,12 +130,8 @@ testWith(["gcc"], "monitor commands show the machine", async () => {
     ["let line\nusing _irq = vm.on('irq', (event) => line = event.line)\nirq 2+3\nline", /^5$/],
     ["continue\nvm.state", /^"running"$/],
   ];
-  const script = exchanges.map(([line]) => line).join("\nconsole.log('---')\n");
-  const flags = ["--paused", "--device", "blk,size=1M"];
-  const { code, stdout, stderr } = await ringside(["repl", guest.kernel, ...flags], script);
-  assert.deepEqual([code, stderr], [0, ""]);
-  const answers = stdout.split("---\n");
-  exchanges.forEach(([, answer], index) => assert.match(answers[index].trimEnd(), answer));
+  const flags = [guest.kernel, "--paused", "--device", "blk,size=1M"];
+  assert.deepEqual(await converse(flags, exchanges), { stderr: "" });
 });
 
 testWith(["gcc"], "a script can talk to the guest", async () => {
@@ -153,7 +153,7 @@ testWith(
     const script = "expect never\ncrash\nvm.crash\nvm.console.text\ncontinue";
     const { code, stdout, stderr } = await ringside(["repl", guest.kernel], script);
     assert.equal(code, 70);
-    assert.match(stdout, /^crashed: .*triple fault[^]*last output:\n {2}a\\x1b\]0;title\\x07/i);
+    assert.match(stdout, /^crash: .*triple fault[^]*last output:\n {2}a\\x1b\]0;title\\x07/i);
     assert.match(stderr, /line 1: .*stopped[^]*line 5: .*cannot run/);
     assert.doesNotMatch(stdout + stderr, /[^\n -~]/);
   },

@@ -12,6 +12,8 @@ const WATCH_WORDS = new Map<string, WatchOptions>([
   ["physical", { space: "physical" }],
 ]);
 
+const NO_TEST = "a test follows if, as in: break page_in if eax == 1";
+
 export const HOOKS: Commands = {
   break: {
     usage: "[ADDRESS] [if TEST...]",
@@ -21,7 +23,7 @@ export const HOOKS: Commands = {
       const { vm, expressions } = context;
       if (place === undefined) return listHooks(vm);
       const [extra, condition] = splitCondition(context, rest);
-      if (extra.length > 0) throw new SyntaxError("a test follows if, as in: break f if eax == 1");
+      if (extra.length > 0) throw new SyntaxError(NO_TEST);
       return vm.breakpoint(expressions.place(place), { condition }).description;
     },
   },
@@ -69,6 +71,7 @@ function splitCondition(
 ): [before: readonly string[], condition?: () => unknown] {
   const at = words.indexOf("if");
   if (at < 0) return [words];
+  if (at === words.length - 1) throw new SyntaxError(NO_TEST);
   return [words.slice(0, at), expressions.compile(words.slice(at + 1).join(" "))];
 }
 

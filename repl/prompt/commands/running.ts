@@ -46,7 +46,7 @@ export const RUNNING: Commands = {
     summary: "run backwards to a breakpoint or a watchpoint",
     async run({ vm, signal }) {
       const hit = await withHistory(vm).runBack({ signal });
-      return `${hit ?? "reached the start of the history"}\n${view.state(vm)}`;
+      return hit ? view.state(vm) : `reached the start of the history, ${view.state(vm)}`;
     },
   },
   profile: {
