@@ -1,6 +1,7 @@
 /** A chain's buffers as two runs of bytes: one to read, and one to write. */
 
 import { hex } from "../../runtime/format.ts";
+import { zeros } from "../bytes.ts";
 import type { Problem, QueueDefinition } from "./definition.ts";
 import type { Buffer, DriverMemory } from "./ring.ts";
 import { breach } from "./rules.ts";
@@ -45,15 +46,17 @@ export class Run {
   }
 
   /** A copy of `length` bytes from `offset`, or of as many as there are. */
-  read(offset: number, length: number): Uint8Array {
-    const total = Math.max(Math.min(length, this.length - offset), 0);
-    let whole: Uint8Array | undefined;
-    this.#eachPiece(offset, total, (address, start, count) => {
-      const piece = this.memory.read(address, count);
-      if (count === total) whole = piece;
-      else (whole ??= new Uint8Array(total)).set(piece, start);
+  read(
+    offset: number,
+    length: number,
+    allocate: (length: number) => Uint8Array = zeros,
+  ): Uint8Array {
+    const { memory } = this;
+    const bytes = allocate(Math.max(Math.min(length, this.length - offset), 0));
+    this.#eachPiece(offset, bytes.length, (address, start, count) => {
+      bytes.set(memory.view?.(address, count) ?? memory.read(address, count), start);
     });
-    return whole ?? new Uint8Array(0);
+    return bytes;
   }
 
   write(offset: number, bytes: Uint8Array): void {

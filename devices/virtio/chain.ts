@@ -24,10 +24,12 @@ export class IdleChain implements Chain {
     return false;
   }
 
-  read(length = Infinity): Uint8Array {
+  read(length = Infinity, spare?: Uint8Array): Uint8Array {
     if (this.cancelled) throw new DOMException("the request is over", "AbortError");
     if (!(length >= 0)) throw new RangeError(`${length} is not a length`);
-    const bytes = this.#readable.read(this.#position, Math.floor(length));
+    const allocate = (size: number): Uint8Array =>
+      spare && spare.length >= size ? spare.subarray(0, size) : new Uint8Array(size);
+    const bytes = this.#readable.read(this.#position, Math.floor(length), allocate);
     this.#position += bytes.length;
     return bytes;
   }

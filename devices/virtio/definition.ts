@@ -38,8 +38,11 @@ export interface ChainReader {
   readonly queue: number;
   readonly readableLength: number;
   readonly writableLength: number;
-  /** A copy of the next `length` bytes from the driver, or of as many as are left; by default, all. */
-  read(length?: number): Uint8Array;
+  /**
+   * A copy of the next `length` bytes from the driver, or of as many as are left; by default, all.
+   * The copy may be made in `spare`, which saves a busy device a large allocation.
+   */
+  read(length?: number, spare?: Uint8Array): Uint8Array;
 }
 
 /** A request that a device is serving. */

@@ -7,10 +7,11 @@ import { DEFAULT_QUEUE_SIZE } from "./protocol.ts";
 import { breach } from "./rules.ts";
 
 /** Where a driver keeps its rings and buffers. It need not be a machine's RAM. */
-export type DriverMemory = Pick<
-  Memory,
-  "size" | "contains" | "read" | "write" | "readInt" | "writeInt"
->;
+export interface DriverMemory
+  extends Pick<Memory, "size" | "contains" | "read" | "write" | "readInt" | "writeInt"> {
+  /** As `read`, for a range that `contains` has passed, but with no copy. It is not for writing. */
+  view?(address: number, length: number): Uint8Array;
+}
 
 export interface Buffer {
   readonly address: number;

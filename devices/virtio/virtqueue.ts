@@ -40,6 +40,16 @@ export interface Request {
   aged: boolean;
 }
 
+let slab = new Uint8Array(0);
+
+/** Room for an excerpt. An array of its own would cost more than all the checks together. */
+function carve(length: number): Uint8Array {
+  if (slab.length < length) slab = new Uint8Array(HISTORY * EXCERPT);
+  const piece = slab.subarray(0, length);
+  slab = slab.subarray(length);
+  return piece;
+}
+
 export class Virtqueue implements QueueRegisters {
   state: QueueState;
   ring: Ring | undefined;
@@ -175,8 +185,8 @@ export class Virtqueue implements QueueRegisters {
     this.#slotsInUse -= this.#slotsOf(offer);
     this.ring!.putUsed(offer, length);
     counts.used++;
-    const answer = writable.read(0, Math.min(length, EXCERPT));
-    const used = { offer, length, request: readable.read(0, EXCERPT), answer };
+    const answer = writable.read(0, Math.min(length, EXCERPT), carve);
+    const used = { offer, length, request: readable.read(0, EXCERPT, carve), answer };
     if (history.push(used) > HISTORY) history.shift();
     return used;
   }

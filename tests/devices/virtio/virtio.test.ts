@@ -349,3 +349,15 @@ Deno.test("a bad definition is bad input", async () => {
   ] as const;
   for (const [wrong, message] of refusals) await assert.rejects(board([echo(wrong)]), message);
 });
+
+Deno.test("read makes its copy in a spare array that is large enough", async () => {
+  const spare = new Uint8Array(3);
+  const request = (chain: Chain) => [2, 4].forEach((n) => chain.write(chain.read(n, spare)));
+  await using b = await board([echo({ request })]);
+  const { data } = await virtioDriver(b.vm, "echo").queue(0).request(
+    bytes(1),
+    bytes(2, 3, 4, 5, 6),
+    6,
+  );
+  assert.deepEqual([data, spare], [bytes(1, 2, 3, 4, 5, 6), bytes(1, 2, 0)]);
+});
