@@ -1,6 +1,7 @@
 /** The debugging and automation methods of `Vm`. It needs the modules of `debugModules`. */
 
 import type { WaitOptions } from "../machine.ts";
+import type { Switcher } from "../roles.ts";
 import { VirtualMachine } from "../vm.ts";
 import { copyIn, copyOut, readFile, writeFile } from "./commands/files.ts";
 import { exec, spawn } from "./commands/run.ts";
@@ -14,7 +15,7 @@ import type {
 import { writeCore } from "./core-dump.ts";
 import type { HookOptions, Hooks } from "./hooks.ts";
 import type { InterruptHold } from "./interrupt-hold.ts";
-import { Profiler } from "./profile.ts";
+import { type Profiler, Sampler } from "./profile.ts";
 import { symbolsOf } from "./symbols/symbols.ts";
 import type {
   BreakpointOptions,
@@ -29,6 +30,14 @@ import type {
 const WORD = 4;
 
 export class DebugLayer extends VirtualMachine {
+  readonly #samplers = new Set<Sampler>();
+  /** The switcher with the samplers around it, while there are any. */
+  #sampled: Switcher | undefined;
+
+  override get switcher(): Switcher {
+    return this.#sampled ?? super.switcher;
+  }
+
   /** Names for addresses, and addresses for names. */
   get symbols(): Symbols {
     return this.service("symbols");
@@ -67,7 +76,13 @@ export class DebugLayer extends VirtualMachine {
 
   /** Starts to sample where the guest spends its time, until the result's `stop()`. */
   profile(): Profiler {
-    return new Profiler(this, this.symbols);
+    const sampler = new Sampler(this, this.symbols, () => {
+      this.#samplers.delete(sampler);
+      this.#wrapSwitcher();
+    });
+    this.#samplers.add(sampler);
+    this.#wrapSwitcher();
+    return sampler;
   }
 
   /** Writes RAM and the registers as an ELF core file, which gdb opens. */
@@ -112,5 +127,10 @@ export class DebugLayer extends VirtualMachine {
   /** Copies a file or a folder of the guest's, so that it has the name `hostPath` on the host. */
   copyOut(guestPath: string, hostPath: string, options: WaitOptions = {}): Promise<void> {
     return copyOut(this, guestPath, hostPath, options);
+  }
+
+  #wrapSwitcher(): void {
+    this.#sampled = undefined;
+    for (const sampler of this.#samplers) this.#sampled = sampler.around(this.switcher);
   }
 }

@@ -1,22 +1,25 @@
-/** A sampling profiler. It looks between slices, by the host's clock, so the guest cannot tell. */
+/**
+ * A sampling profiler. It looks after so many instructions: a look between slices would find the
+ * guest only where it traps.
+ */
 
 import { USER_RING } from "../cpu/x86.ts";
 import { hex } from "../format.ts";
 import type { Machine } from "../machine.ts";
-import type { CpuStats } from "../roles.ts";
+import type { CpuStats, Switcher } from "../roles.ts";
 import { alignDown, PAGE_SIZE } from "../size.ts";
 import { nextInstruction } from "./peek.ts";
 import { printable } from "./printable.ts";
 import type { Symbols } from "./types.ts";
 
-const INTERVAL_MS = 1;
+const MEAN_GAP = 40_000;
+const GOLDEN_RATIO = (1 + Math.sqrt(5)) / 2;
 const ROWS_SHOWN = 20;
 
-/** Where the guest spent its time. As a string, it is a table. Shares run from 0 to 1. */
+/** Where the guest's instructions ran. As a string, it is a table. Shares run from 0 to 1. */
 export interface Profile {
-  /** How often the guest was found at work. */
   readonly samples: number;
-  /** The share of all looks that found it halted. */
+  /** The share of the guest's time for which it was halted. */
   readonly idle: number;
   readonly instructions: number;
   /** The share of the instructions that each tier ran. */
@@ -26,32 +29,49 @@ export interface Profile {
 }
 
 /** A profile that is being taken. */
-export class Profiler implements Disposable {
+export interface Profiler extends Disposable {
+  /** Ends the sampling. */
+  stop(): Profile;
+}
+
+export class Sampler implements Profiler {
   readonly #vm: Machine;
   readonly #symbols: Symbols;
-  readonly #links = new DisposableStack();
+  readonly #onStop: () => void;
   readonly #samples = new Map<string, number>();
-  readonly #start: CpuStats;
-  #idleLooks = 0;
-  /** The count of instructions at which the CPU last halted. */
+  readonly #start: CpuStats & { readonly time: number };
+  /** How many instructions are left until the next sample. */
+  #countdown = MEAN_GAP;
+  #phase = 0;
+  #idleTime = 0;
   #haltedAt: number | undefined;
   #profile: Profile | undefined;
 
-  constructor(vm: Machine, symbols: Symbols) {
+  constructor(vm: Machine, symbols: Symbols, onStop: () => void) {
     this.#vm = vm;
     this.#symbols = symbols;
-    this.#start = { ...vm.cpu.stats() };
-    const timer = setInterval(() => this.#look(), INTERVAL_MS);
-    Deno.unrefTimer(timer);
-    this.#links.defer(() => clearInterval(timer));
-    this.#links.use(vm.on("idle", () => this.#haltedAt = vm.instructions));
-    this.#links.use(vm.on("exit", () => this.stop()));
-    if (vm.exit) this.stop();
+    this.#onStop = onStop;
+    this.#start = { ...vm.cpu.stats(), time: vm.clock.now() };
   }
 
-  /** Ends the sampling, as the guest's exit does too. */
+  /** The same switcher, but that it comes back when a sample is due. */
+  around(inner: Switcher): Switcher {
+    const { cpu, clock } = this.#vm;
+    const run: Switcher["run"] = (budget) => {
+      this.#wake();
+      const before = cpu.retired();
+      const outcome = inner.run(Math.min(budget, this.#countdown));
+      this.#countdown -= cpu.retired() - before;
+      if (this.#countdown <= 0) this.#sample();
+      if (outcome === "idle") this.#haltedAt = clock.now();
+      return outcome;
+    };
+    return { ...inner, run };
+  }
+
   stop(): Profile {
-    this.#links.dispose();
+    this.#onStop();
+    this.#wake();
     return this.#profile ??= printable(this.#summarize(), formatProfile);
   }
 
@@ -59,15 +79,22 @@ export class Profiler implements Disposable {
     this.stop();
   }
 
-  #look(): void {
+  #wake(): void {
+    if (this.#haltedAt === undefined) return;
+    this.#idleTime += Math.max(0, this.#vm.clock.now() - this.#haltedAt);
+    this.#haltedAt = undefined;
+  }
+
+  #sample(): void {
     const vm = this.#vm;
-    if (vm.state !== "running") return;
-    if (vm.instructions === this.#haltedAt) return void this.#idleLooks++;
     const address = nextInstruction(vm);
     const { name, module } = this.#symbols.lookup(address) ?? {};
     const nameless = vm.regs.cpl === USER_RING ? "user" : hex(alignDown(address, PAGE_SIZE), 8);
     const label = name === undefined ? `[${nameless}]` : name + (module ? ` [${module}]` : "");
     this.#samples.set(label, (this.#samples.get(label) ?? 0) + 1);
+    // Even gaps could keep in step with a loop.
+    this.#phase = (this.#phase + GOLDEN_RATIO) % 1;
+    this.#countdown = Math.round(MEAN_GAP * (0.5 + this.#phase));
   }
 
   #summarize(): Profile {
@@ -77,7 +104,7 @@ export class Profiler implements Disposable {
     const total = this.#samples.values().reduce((sum, count) => sum + count, 0);
     return {
       samples: total,
-      idle: share(this.#idleLooks, this.#idleLooks + total),
+      idle: share(this.#idleTime, this.#vm.clock.now() - this.#start.time),
       instructions: hot + cold,
       tiers: { hot: share(hot, hot + cold), cold: share(cold, hot + cold) },
       symbols: [...this.#samples].sort(([, a], [, b]) => b - a)

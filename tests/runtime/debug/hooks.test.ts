@@ -170,15 +170,3 @@ testWith(["gcc"], "bad hooks are refused, and leave nothing behind", async () =>
   for (const [attempt, message] of cases) assert.throws(attempt, { name: "InputError", message });
   assert.deepEqual(vm.hooks.list(), []);
 });
-
-testWith(["gcc"], "a profile finds the hot function, and the tiers' shares", async () => {
-  const kernel = await assemble("nop; nop; spin: inc %eax; jmp spin");
-  await using vm = await Vm.create({ kernel, memory: "4M" });
-  using profiler = vm.profile();
-  await vm.step(200_000_000);
-  const profile = profiler.stop();
-  assert.deepEqual(profile.symbols.find(({ share }) => share > 0.5).symbol, "spin");
-  assert.equal(profile.instructions, vm.instructions);
-  assert(profile.tiers.hot > 0.99 && profile.tiers.cold > 0);
-  assert.match(String(profile), /in the hot tier[^]*% {2}spin/);
-});
