@@ -66,7 +66,7 @@ testWith([...APT, "gdb"], "gdb drives Linux", async () => {
   const output = await debug(vm, [
     ...[`hbreak *${at("start_kernel")}`, "continue", "p/x $pc", "p $cr0 >> 31", "delete"],
     ...[`break *${at("ksys_sync")}`, "continue", "p/x $pc", "x/2i $pc", "stepi 2", "x/x 0"],
-    ...["delete", "rwatch *(int *)$esp", "continue", "detach"],
+    ...["delete", "rwatch -l *(int *)$esp", "continue", "detach"],
   ]);
   assertInOrder(output, [
     new RegExp(`\\$1 = ${at("start_kernel")}`),
