@@ -29,8 +29,7 @@ function commandLine(lifetime: Lifetime): Command {
 function defineRun(command: Command, lifetime: Lifetime): void {
   command
     .summary("run a guest, with its console on stdin and stdout")
-    .description(`Runs a guest, with its console on stdin and stdout. ${ESCAPE_KEY_NAME} quits.`)
-    .option("--exec <command>", "run a shell command in the Linux guest, and end with its status");
+    .description(`Runs a guest, with its console on stdin and stdout. ${ESCAPE_KEY_NAME} quits.`);
   withMachineFlags(withGuestFlags(command))
     .action(async (kernel: string | undefined, given: StartFlags) => {
       const flags = { ...given, kernel };
@@ -38,9 +37,8 @@ function defineRun(command: Command, lifetime: Lifetime): void {
         throw new InputError("a bare pc board has nothing to run; give a kernel file, or --linux");
       }
       const started = await start(flags, lifetime);
-      await (flags.exec === undefined
-        ? run(started, lifetime)
-        : exec(started, flags.exec, lifetime));
+      if (flags.exec !== undefined) await exec(started, flags.exec, lifetime);
+      await run(started, lifetime);
     });
 }
 
@@ -55,7 +53,9 @@ function defineRepl(command: Command, lifetime: Lifetime): void {
       const { openPrompt } = await import("./prompt/open.ts");
       const flags = { ...given, kernel };
       const options = { kind: guestKind(flags), paused: flags.paused ?? false };
-      await openPrompt(await start(flags, lifetime), lifetime, options);
+      const started = await start(flags, lifetime);
+      if (flags.exec !== undefined) await exec(started, flags.exec, lifetime);
+      await openPrompt(started, lifetime, options);
     });
 }
 

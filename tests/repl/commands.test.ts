@@ -68,7 +68,7 @@ Deno.test("breakpoints, symbols, and from a crash back to its cause", async () =
     ["x old_page 3", /^0x\w+ {2}6f 6c 64 {2}\|old\| {2}old_page$/],
     ["x old_page+esp-esp+1 1", /\|l\| {2}old_page\+0x1$/],
     ["step 2\nback 2", /<irq_attach\+0x3>.*\n0x\w+ <irq_attach> +55 /],
-    ["trace instructions\nstep 2\ntrace off", /^0x\w+ <irq_attach> {2}push ebp\n.*mov ebp, esp\n/],
+    ["step\ntrace instructions\nstep 2\ntrace off", /\+0x1> {2}mov ebp, esp\n.*\+0x3> {2}sub esp/],
     ["const o = { a: 1 }\ndelete o.a\ndelete 2\nbreak", /^true\nno breakpoints/],
     [`${PROMPT}\nsend run primes\nbreak process_exit\nprofile 60`, /hot tier[^]*count_primes/],
     ["delete\nsend crash overflow\nwait\ncrash", /^Crash: CRASH: page fault[^]*Backtrace/],

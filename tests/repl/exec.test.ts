@@ -8,6 +8,8 @@ testWith(APT, "exec at the prompt, and --exec from the snapshot that it saves", 
   const file = `${folder.path}/linux.snap`;
   await converse(["--linux"], [
     ["exec echo out; echo err >&2; exit 3", /^out\nerr\n\[status 3\]$/],
+    ["idt", /\n0x0e +interrupt +0 +\w+ <asm_exc_page_fault>\n[^]*\n0x80 +interrupt +3 /],
+    ["gdt", /\n14 +0x73 +code +3 +0x00000000 +0xffffffff\n[^]*\n16 +0x80 +system +0 +0xff/],
     [`save "${file}"`, /^wrote /],
     ["break __ia32_sys_sync\nexec sync", /\npaused at 0x\w+ <\w+_sys_sync>/],
   ]);

@@ -1,8 +1,8 @@
 import assert from "node:assert/strict";
 import { fileURLToPath } from "node:url";
 import { demoGuest } from "../../mod.ts";
-import { scratchFolder, testWith } from "../support/tools.ts";
-import { inTerminal, ringside, spawn } from "./cli.ts";
+import { runTool, scratchFolder, testWith } from "../support/tools.ts";
+import { inTerminal, RINGSIDE, ringside, spawn } from "./cli.ts";
 
 const KERNEL = fileURLToPath(demoGuest().kernel);
 
@@ -71,6 +71,15 @@ Deno.test("--sharenet joins the guests of two processes", async () => {
   for (let tries = 0; !(await one.ask("ping 10.0.2.16", /16: .*\r/)).includes("alive"); tries++) {
     assert.ok(tries < 30);
   }
+});
+
+testWith(["unshare"], "through --tunnet, the host's own kernel answers the guest", async () => {
+  // The tap lives in a network namespace that is made for it.
+  const isolated = [...(Deno.uid() === 0 ? [] : ["--map-root-user"]), "--net"];
+  const script = 'printf "ping 10.0.2.1\\nping 10.0.2.1\\nping 10.0.2.1\\npoweroff\\n" | "$@"';
+  const command = [...RINGSIDE, "lguest", "--tunnet=10.0.2.1", "16", KERNEL];
+  const output = await runTool("unshare", [...isolated, "sh", "-c", script, "-", ...command]);
+  assert.match(new TextDecoder().decode(output), /10.0.2.1: alive/);
 });
 
 testWith(["tmux"], "on a terminal, Ctrl-C reaches the guest, and three in a row quit", async () => {

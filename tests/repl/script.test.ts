@@ -65,7 +65,7 @@ Deno.test("a failing line is named, the rest runs, and the status is 1", async (
     ["ring blk0", /no device "blk0"/],
     ["x 1f00", /not a whole number.*0xc0100000/],
     ["x nowhere", /nowhere/],
-    ["idt", /pc board/],
+    ["shadow", /pc board/],
     ["x 0x100000000", /not a 32-bit address/],
     ["x 0 1e9", /ask for 1 to/],
     ["irq 99", /no IRQ 99/],

@@ -18,6 +18,7 @@ const FAULT_KINDS: Record<Fault["kind"], string> = {
   "needs-reset": "",
   "stuck-reset": "",
 };
+const KIND_NAMES = Object.keys(FAULT_KINDS);
 
 export const DEVICES: Commands<Context> = {
   devices: {
@@ -52,12 +53,15 @@ export const DEVICES: Commands<Context> = {
   fault: {
     usage: "[DEVICE] [KIND] [KEY=VALUE...]",
     summary: "make a device misbehave; off ends it; alone, list the kinds",
-    choices: deviceAnd(() => [...Object.keys(FAULT_KINDS), "off"]),
+    choices: deviceAnd(() => [...KIND_NAMES, "off"]),
     run(context, name, kind, ...settings) {
       const { vm } = context;
       if (kind === undefined) return listFaults(chosen(vm, name));
       const device = vm.device(name);
       if (kind === "off") return [...device.faults].forEach((fault) => fault.clear());
+      if (!Object.hasOwn(FAULT_KINDS, kind)) {
+        throw new RangeError(`there is no fault ${kind}; the kinds are ${KIND_NAMES.join(", ")}`);
+      }
       const options = Object.fromEntries(settings.map((each) => parseSetting(context, each)));
       return view.fault(name, device.inject({ ...options, kind } as Fault));
     },

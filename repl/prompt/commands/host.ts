@@ -1,8 +1,8 @@
 /** Commands that show the hypervisor's side. */
 
-import type { LguestHost, Vm } from "../../../mod.ts";
 import { address, table } from "../views/layout.ts";
 import * as view from "../views/lguest.ts";
+import { gates, segments } from "../views/tables.ts";
 import { type Commands, type Context, firstIsSymbol } from "./command.ts";
 
 const NS_PER_MS = 1e6;
@@ -39,7 +39,8 @@ export const HOST: Commands<Context> = {
     summary: "lguest: show the shadow page tables beside the guest's",
     choices: firstIsSymbol,
     run({ vm, expressions }, place) {
-      const host = hostOf(vm);
+      const host = vm.lguest;
+      if (!host) throw new Error("a pc board has no shadow tables; walk shows the guest's own");
       if (place === undefined) return view.shadowTables(host);
       const wanted = expressions.address(place);
       const entry = host.shadowAt(wanted);
@@ -49,17 +50,12 @@ export const HOST: Commands<Context> = {
   },
   idt: {
     usage: "",
-    summary: "lguest: show the gates, and which traps go direct",
-    run: ({ vm }) => view.gates(hostOf(vm), vm.symbols),
+    summary: "show the gates, and on lguest which traps go direct",
+    run: ({ vm }) => gates(vm),
   },
   gdt: {
     usage: "",
-    summary: "lguest: show the segments",
-    run: ({ vm }) => view.segments(hostOf(vm)),
+    summary: "show the segments",
+    run: ({ vm }) => segments(vm),
   },
 };
-
-function hostOf(vm: Vm): LguestHost {
-  if (vm.lguest) return vm.lguest;
-  throw new Error("this is a pc board, with no lguest Host; try regs, walk and x for its tables");
-}

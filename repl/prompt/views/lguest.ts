@@ -1,37 +1,9 @@
 /** What the lguest Host keeps for its Guest, as text. */
 
-import type { LguestHost, ShadowEntry, Symbols } from "../../../mod.ts";
-import { address, counted, hex, indented, place, table } from "./layout.ts";
+import type { LguestHost, ShadowEntry } from "../../../mod.ts";
+import { address, counted, indented, table } from "./layout.ts";
 
 const PAGE_SIZE = 4096;
-
-export function gates(host: LguestHost, symbols: Symbols): string {
-  return table([
-    ["vector", "gate", "ring", "path", "handler"],
-    ...host.idt().map(({ vector, handler, type, dpl, path }) => [
-      hex(vector, 2),
-      type,
-      String(dpl),
-      path,
-      place(handler, symbols.describe(handler)),
-    ]),
-  ]);
-}
-
-export function segments(host: LguestHost): string {
-  return table([
-    ["index", "selector", "kind", "ring", "base", "limit", "use"],
-    ...host.gdt().map(({ index, selector, use, kind, base, limit, dpl }) => [
-      String(index),
-      hex(selector, 2),
-      kind,
-      String(dpl),
-      address(base),
-      address(limit),
-      use ?? "",
-    ]),
-  ]);
-}
 
 export function counters(host: LguestHost): [string, number][] {
   const stats = host.stats();
