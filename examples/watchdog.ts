@@ -2,7 +2,7 @@
 //
 //   deno run examples/watchdog.ts
 
-import { defineModule, Vm } from "../mod.ts";
+import { defineModule, saved, Vm } from "../mod.ts";
 
 const PORT = 0x443;
 const NS_PER_MS = 1e6;
@@ -16,6 +16,8 @@ const watchdog = defineModule({
       // The guest writes how many milliseconds may pass before its next write.
       write: (_offset, _size, value) => timer.set(vm.clock.now() + value * NS_PER_MS),
     });
+    // With these, it lives on in a snapshot, and goes back in time with the machine.
+    return { save: () => timer.deadline, restore: (state) => timer.set(saved.deadline(state)) };
   },
 });
 

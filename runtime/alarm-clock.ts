@@ -26,7 +26,7 @@ export class AlarmClock {
   }
 
   /** Rings after `delay` milliseconds, or up to one later: to ring twice would double the cost. */
-  after(delay: number): void {
+  after(delay: number, mayBlock: boolean): void {
     if (this.#immediate !== undefined) return;
     this.cancel();
     if (delay > TIMER_LATENESS) {
@@ -34,7 +34,7 @@ export class AlarmClock {
       return;
     }
     // Too short for a timer. Blocking costs no CPU time, and takes no longer than a slice would.
-    if (delay > 0) Atomics.wait(neverNotified, 0, 0, delay);
+    if (delay > 0 && mayBlock) Atomics.wait(neverNotified, 0, 0, delay);
     this.soon();
   }
 

@@ -148,7 +148,7 @@ export class ExactLoop extends RunLoop {
   }
 
   override hold(work: Promise<unknown>): void {
-    if (!this.clock.isVirtual || this.state === "stopped") return;
+    if (!this.clock.isVirtual || this.state === "stopped") return super.hold(work);
     const release = (): void => {
       clearTimeout(timer);
       this.#holds.delete(timer);

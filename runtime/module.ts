@@ -4,8 +4,8 @@ import type { Machine, SavePurpose } from "./machine.ts";
 export interface ModuleInstance {
   /** Its state as plain data, for people to read. */
   describe?(): unknown;
-  /** Finishes its work on the host, such as writes under way, before a save or a fork. */
-  settle?(): void | Promise<void>;
+  /** Finishes its work on the host, such as writes under way, before a save or a trip back. */
+  settle?(purpose: SavePurpose): void | Promise<void>;
   /**
    * A copy of its state, and no side effects. It is plain data: numbers, 64-bit bigints, strings,
    * booleans, null, undefined, Uint8Arrays, and arrays and plain objects of these.

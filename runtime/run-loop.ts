@@ -51,6 +51,7 @@ export abstract class RunLoop {
   #unsettled = false;
   #stalls = 0;
   #freezes = 0;
+  #hostWork = 0;
   /** When something last came from outside, in guest time. */
   #disturbedAt = 0;
   /** While a script does the CPU's job, devices serve it even though the guest is paused. */
@@ -126,8 +127,12 @@ export abstract class RunLoop {
   /** On the virtual clock, lets scripts react to what has just happened before the guest goes on. */
   expose(): void {}
 
-  /** On the virtual clock, keeps the guest still until `work` settles. */
-  hold(_work: Promise<unknown>): void {}
+  /** The host is at work for the guest, so a sleeping guest must not block the thread. */
+  hold(work: Promise<unknown>): void {
+    const release = (): void => void this.#hostWork--;
+    this.#hostWork++;
+    work.then(release, release);
+  }
 
   /** Undoes a stop, for a machine that goes back in its history. */
   revive(): void {
@@ -274,6 +279,6 @@ export abstract class RunLoop {
       this.#unsettled = false;
       this.owner.settled();
     }
-    if (this.isRunning) this.#alarm.after(sleep);
+    if (this.isRunning) this.#alarm.after(sleep, this.#hostWork === 0);
   }
 }

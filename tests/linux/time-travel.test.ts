@@ -57,14 +57,22 @@ testWith(APT, "Linux is recorded with its disk and network, and replays exactly"
   });
 
   await t.step("the replay needs no disk, and ends with the same RAM and registers", async () => {
-    vm.console.write("poweroff -f\n");
+    vm.console.write("echo c > /proc/sysrq-trigger\n");
     const exit = await vm.wait(PATIENCE);
     await Deno.remove(image);
     await using again = await Vm.replay(record);
     assert.deepEqual(await again.run(PATIENCE), exit);
     assert.deepEqual(fingerprint(again), fingerprint(vm));
-    assert.equal(exit.reason, "poweroff");
+    assert.match(exit.message, /Kernel panic/);
     await assert.rejects(Deno.stat(image), Deno.errors.NotFound);
+  });
+
+  await t.step("from the panic, running back leads to where it began", async () => {
+    const { exit } = vm;
+    using stop = vm.breakpoint("sysrq_handle_crash");
+    assert.equal((await vm.runBack(PATIENCE)).symbol, "sysrq_handle_crash");
+    stop[Symbol.dispose]();
+    assert.deepEqual(await vm.run(PATIENCE), exit);
   });
 });
 

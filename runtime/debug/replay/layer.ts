@@ -94,7 +94,7 @@ export class TimeLayer extends DebugLayer {
       this.#newRewind = (options) => new Rewind(parts, timeline, options);
     };
     if (replay) begin();
-    else await atRest(parts, begin);
+    else await atRest(parts, record ? "file" : "history", begin);
   }
 
   async #travel<Result>(

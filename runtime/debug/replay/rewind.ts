@@ -71,7 +71,7 @@ export class Rewind {
   async #begin(): Promise<Disposable> {
     this.#options.signal?.throwIfAborted();
     // Work under way on the host may still read guest RAM, and must not read the past's.
-    await settleModules(this.#parts);
+    await settleModules(this.#parts, "history");
     const undo = new DisposableStack();
     undo.use(this.#parts.events.muteScripts());
     undo.use(this.#parts.console.mute());

@@ -4,7 +4,7 @@ import { decode, encode } from "cborg/extended";
 import { firstLine, readFile } from "../../boot/file.ts";
 import { concat } from "../../bytes.ts";
 import { InputError } from "../../errors.ts";
-import type { Memory } from "../../machine.ts";
+import type { Memory, SavePurpose } from "../../machine.ts";
 import { type FileSource, MAX_MEMORY } from "../../options.ts";
 import { saved, type Shape } from "../../saved.ts";
 import { PAGE_SIZE } from "../../size.ts";
@@ -40,11 +40,15 @@ export interface Snapshot<Plan = unknown> {
 }
 
 /** Brings every module to rest, and then calls `capture` before anything can move. */
-export async function atRest<Result>(parts: Parts, capture: () => Result): Promise<Result> {
+export async function atRest<Result>(
+  parts: Parts,
+  purpose: SavePurpose,
+  capture: () => Result,
+): Promise<Result> {
   const { vm, loop } = parts;
   using _ = loop.freeze();
   let round = 0;
-  do await settleModules(parts); while (loop.flush() && ++round < SETTLING_ROUNDS);
+  do await settleModules(parts, purpose); while (loop.flush() && ++round < SETTLING_ROUNDS);
   if (vm.exit) {
     throw new InputError(`the machine has stopped (${vm.exit.reason}), and cannot be saved`);
   }
@@ -62,7 +66,7 @@ export function takeSnapshot<Plan>(
       "a machine cannot be saved in its past, where its devices' content is not",
     );
   }
-  return atRest(parts, () => captureSnapshot(parts, plan, purpose));
+  return atRest(parts, purpose, () => captureSnapshot(parts, plan, purpose));
 }
 
 export function captureSnapshot<Plan>(

@@ -46,8 +46,10 @@ export function checkConsent({ registry }: Parts, objection: keyof typeof REFUSE
   }
 }
 
-export async function settleModules({ registry }: Parts): Promise<void> {
-  for (const { instance } of registry.installed) await instance.settle?.();
+export async function settleModules({ vm, registry }: Parts, purpose: SavePurpose): Promise<void> {
+  // Neither a stopped machine nor one in its past has work on the host.
+  if (vm.exit || vm.replaying) return;
+  for (const { instance } of registry.installed) await instance.settle?.(purpose);
 }
 
 export function captureState(parts: Parts, purpose: SavePurpose): MachineState {

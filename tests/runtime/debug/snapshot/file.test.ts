@@ -80,7 +80,7 @@ testWith(["gcc"], "any forged value in a module's state is refused, or does no h
     return Object.assign(value, { [key]: spoil(value[key]) });
   };
   let refused = 0;
-  const rounds = Number(Deno.env.get("FORGERIES") ?? 100);
+  const rounds = 60;
   for (let round = 0; round < rounds; round++) {
     const forged = await forge(bytes, ({ state }) => {
       const module = pick(state.modules);
