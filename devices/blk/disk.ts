@@ -11,6 +11,7 @@ import { CONFIG_FIELDS, configSpace, featuresOf } from "./config.ts";
 import { Limiter } from "./limiter.ts";
 import type { Medium } from "./medium.ts";
 import { parseRequest, type Request, STATUS, STATUS_SIZE, summarize, UNMAP } from "./request.ts";
+import { Spares } from "./spares.ts";
 import { after, all, type Done, inChunks, SECTOR_SIZE, writeZeros } from "./storage.ts";
 
 /** Of reads, and again of changes. */
@@ -45,6 +46,8 @@ export class Disk implements VirtioBehavior, Checked {
   readonly #reads = new Limiter(MAX_UNDER_WAY);
   readonly #changes = new Limiter(MAX_UNDER_WAY);
   readonly #resizes = new Limiter(1);
+  /** Only for files, as a script's own storage may keep the arrays that it is given. */
+  readonly #spares: Spares | undefined;
   /** What requests wait for: the changes from before a reset, or a resize. */
   #barrier: Promise<void> | undefined;
   #undelivered = 0;
@@ -58,6 +61,7 @@ export class Disk implements VirtioBehavior, Checked {
     private readonly traits: DiskTraits,
   ) {
     this.readOnly = traits.readOnly;
+    this.#spares = medium.hasFiles ? new Spares() : undefined;
     this.features = featuresOf(traits.readOnly, traits.queues);
     this.sectors = this.promisedSectors = Math.ceil(medium.storage.size / SECTOR_SIZE);
     const size = (): number => this.sectors * SECTOR_SIZE;
@@ -206,7 +210,7 @@ export class Disk implements VirtioBehavior, Checked {
         return this.#thenWriteThrough(
           inChunks(
             request.length,
-            (offset, length) => storage.write!(start + offset, chain.read(length)),
+            (offset, length) => this.#write(start + offset, length, chain),
           ),
         );
       case "write zeroes":
@@ -233,12 +237,21 @@ export class Disk implements VirtioBehavior, Checked {
 
   #read(position: number, length: number, chain: Chain): Done {
     if (chain.cancelled) return;
-    const bytes = zeros(length);
+    // A recording keeps what is handed over.
+    const spare = this.vm.recording ? undefined : this.#spares?.take(length);
+    const bytes = spare?.fill(0) ?? zeros(length);
     return after(this.medium.storage.read(position, bytes), () => {
       this.#undelivered += chain.handOver(bytes);
+      if (spare) chain.drained().then(() => this.#spares!.giveBack(spare));
       if (this.#undelivered < MAX_UNDELIVERED) return;
       return chain.drained().then(() => void (this.#undelivered = 0));
     });
+  }
+
+  #write(position: number, length: number, chain: Chain): Done {
+    const spare = this.#spares?.take(length);
+    const written = this.medium.storage.write!(position, chain.read(length, spare));
+    return after(written, () => this.#spares?.giveBack(spare));
   }
 
   /** A driver that cannot ask for a flush is owed one with each write (section 5.2.6.2). */

@@ -41,12 +41,12 @@ const CLOSING = new Set<Promise<void>>();
 
 export class Medium {
   storage!: BlockStorage;
+  hasFiles = false;
   readonly #cleanUp = new AsyncDisposableStack();
   readonly #outside: Outside[] = [];
   #volatile: VolatileStorage | undefined;
   #overlayFile: FileOverlay | undefined;
   #fingerprints: Fingerprint[] = [];
-  #hasFiles = false;
 
   private constructor(private readonly name: string) {}
 
@@ -101,7 +101,7 @@ export class Medium {
 
   /** Files wait for the `changes` under way. A script's own storage may never finish them. */
   async close(changes?: Promise<void>): Promise<void> {
-    if (!this.#hasFiles) return await this.#cleanUp.disposeAsync();
+    if (!this.hasFiles) return await this.#cleanUp.disposeAsync();
     const closed = Promise.resolve(changes).then(() => this.#cleanUp.disposeAsync());
     CLOSING.add(closed);
     await closed.finally(() => CLOSING.delete(closed));
@@ -118,7 +118,7 @@ export class Medium {
   }
 
   async #openFiles(path: string, { overlayPath, inMemory, readOnly }: Layers): Promise<void> {
-    this.#hasFiles = true;
+    this.hasFiles = true;
     await Promise.allSettled([...CLOSING]);
     const writes = !inMemory && !readOnly;
     const open = async (...what: Parameters<typeof ImageFile.open>): Promise<ImageFile> => {

@@ -54,10 +54,11 @@ export function portOfQueue(queue: number): number {
   return Math.max((queue >> 1) - 1, 0);
 }
 
+/** Linux polls for the end of a transmission. */
 export function queueDefinitions(maxPorts: number): QueueDefinition[] {
   const pair = (name: string, rest: Partial<QueueDefinition>): QueueDefinition[] => [
     { name: `${name} receive`, buffers: "writable", onDemand: true, ...rest },
-    { name: `${name} transmit`, buffers: "readable", onDemand: true, ...rest },
+    { name: `${name} transmit`, buffers: "readable", onDemand: true, polled: true, ...rest },
   ];
   const queues = pair("port 0", { optional: maxPorts > 1 });
   if (maxPorts > 1) queues.push(...pair("control", { feature: "MULTIPORT" }));
