@@ -43,7 +43,8 @@ export interface LinuxGuest {
 
 const KERNELS = ["686", "686-pae"];
 const OPTION_NAMES = ["packages", "kernel", "cache", "sources", "progress", "booted", "signal"];
-const CMDLINE = "console=ttyS0 quiet nokaslr mitigations=off";
+/** The kernel's tests of its own cryptography would be most of the boot. */
+const CMDLINE = "console=ttyS0 quiet nokaslr mitigations=off noisapnp cryptomgr.notests";
 const KERNEL_FILE = "vmlinuz";
 const INITRD_FILE = "initrd.cpio";
 const MEMORY_FILE = "memory";

@@ -200,8 +200,9 @@ testWith(
   APT,
   "on a kernel that moves and lacks a driver, names work and exec says why not",
   async () => {
-    const cmdline = "console=ttyS0 quiet mitigations=off module_blacklist=virtio_console";
-    await using vm = await Vm.create({ ...await linuxGuest(), cmdline });
+    const guest = await linuxGuest();
+    const cmdline = guest.cmdline.replace("nokaslr", "module_blacklist=virtio_console");
+    await using vm = await Vm.create({ ...guest, cmdline });
     using stop = vm.breakpoint("start_kernel");
     assert.equal(stop.address, undefined);
     await vm.run(PATIENCE);
