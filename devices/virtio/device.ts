@@ -156,7 +156,7 @@ function lifeOf(vm: Machine, core: VirtioCore): ModuleInstance {
     get cannotRecord(): string | undefined {
       return behavior.cannotRecord;
     },
-    settle: () => behavior.settle?.(),
+    settle: (purpose) => behavior.settle?.(purpose),
     save(purpose: SavePurpose): unknown {
       const own = purpose === "history" ? undefined : behavior.save?.(purpose);
       return { id: core.id, virtio: core.save(), own };

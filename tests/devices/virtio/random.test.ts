@@ -16,6 +16,7 @@ import {
   virtioConsole,
   virtiofs,
   vsock,
+  type VsockControls,
 } from "../../../mod.ts";
 import { orderModules } from "../../../runtime/module-order.ts";
 import { defineModule, type Module } from "../../../runtime/module.ts";
@@ -51,6 +52,13 @@ const DEVICES: Record<string, (options: VirtioOptions, folder: string) => Module
   balloon,
   vsock,
   virtiofs: (options, path) => virtiofs({ ...options, path, tag: "shared" }),
+};
+
+/** What makes a device fill its receive buffers. */
+const HOST_INPUT: Record<string, (vm: Machine, name: string, bytes: Uint8Array) => unknown> = {
+  net: (vm, name, bytes) => vm.device<NetControls>(name).send(bytes),
+  console: (vm, _name, bytes) => vm.console.write(bytes),
+  vsock: (vm, name, { length }) => vm.device<VsockControls>(name).connect(length).catch(() => {}),
 };
 
 const PLACES: [BoardName, VirtioOptions["transport"]][] = [
@@ -252,9 +260,7 @@ async function exercise(fuzzer: Fuzzer, type: string, where: string) {
   const watching = async (ranges: () => Range[], action: () => void) => {
     allowed = ranges;
     action();
-    if (type === "net") {
-      (device as typeof device & NetControls).send(new Uint8Array(14 + random(200)).fill(255));
-    }
+    HOST_INPUT[type]?.(vm, core.name, new Uint8Array(14 + random(200)).fill(255));
     await settled(vm);
     allowed = undefined;
     assert.deepEqual(trouble, [], where);
