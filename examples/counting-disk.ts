@@ -3,17 +3,17 @@
 //   deno task vm run --linux --plugin examples/counting-disk.ts \
 //     --exec "dd if=/dev/vda skip=1000000 count=1"
 
-import { type ChainReader, virtioDevice } from "../mod.ts";
+import { virtioDevice } from "../mod.ts";
 
 const SECTOR_SIZE = 512;
 const SECTORS = 2n ** 31n;
 const READ = 0;
 const STATUS = { ok: 0, unsupported: 2 };
 
-function parse(chain: ChainReader): { type: number; sector: bigint } | undefined {
-  if (chain.readableLength < 16 || chain.writableLength < 1) return undefined;
-  const header = new DataView(chain.read(16).buffer);
-  return { type: header.getUint32(0, true), sector: header.getBigUint64(8, true) };
+function parse(header: Uint8Array): { type: number; sector: bigint } | undefined {
+  if (header.length < 16) return undefined;
+  const view = new DataView(header.buffer);
+  return { type: view.getUint32(0, true), sector: view.getBigUint64(8, true) };
 }
 
 export default virtioDevice({
@@ -22,11 +22,11 @@ export default virtioDevice({
   queues: ["requests"],
   features: { RO: 5 },
   config: () => new Uint8Array(BigUint64Array.of(SECTORS).buffer),
-  summarize: (chain) => `sector ${parse(chain)?.sector}`,
+  summarize: (chain) => `sector ${parse(chain.read(16))?.sector}`,
   request(chain) {
-    const request = parse(chain);
-    if (!request) return chain.refuse("bad-request", "a request needs a header and a status byte");
+    const request = parse(chain.read(16));
     const length = chain.writableLength - 1;
+    if (!request || length < 0) return chain.refuse("bad-request", "no header, or no status byte");
     for (let at = 0; request.type === READ && at < length; at += SECTOR_SIZE) {
       const line = `This is sector ${request.sector++}.`.padEnd(SECTOR_SIZE - 1) + "\n";
       chain.write(new TextEncoder().encode(line));
