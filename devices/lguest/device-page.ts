@@ -10,12 +10,12 @@ import { InputError } from "../../runtime/errors.ts";
 import { hex } from "../../runtime/format.ts";
 import type { ConsolePort, Machine } from "../../runtime/machine.ts";
 import { defineModule, type Module } from "../../runtime/module.ts";
-import type { InterruptController } from "../../runtime/roles.ts";
 import { alignDown, PAGE_SIZE } from "../../runtime/size.ts";
 import { pack, u16, u32 } from "../bytes.ts";
 import { legacyLayout } from "../virtio/split-ring.ts";
 import type { DeviceCore, Transport, VirtioBoard } from "../virtio/transport.ts";
 import { type Dialect, dialectOf, type Field } from "./dialects.ts";
+import { heldUp, type HostInterrupts } from "./held-up.ts";
 
 const RING_SIZE = 128;
 /** The descriptors and the available ring share one page, and the used ring has the next. */
@@ -36,7 +36,7 @@ class DevicePage implements VirtioBoard {
   /** By the address of their first page. */
   readonly #rings = new Map<number, Ring>();
   readonly #statusBytes = new Map<DeviceCore, number>();
-  readonly #interrupts: InterruptController;
+  readonly #interrupts: HostInterrupts;
   readonly #earlyConsole: ConsolePort;
   /** Where the next description goes. A type of 0 there ends the list. */
   #next: number;
@@ -64,7 +64,8 @@ class DevicePage implements VirtioBoard {
       QUEUE_FIELD,
       pack(u16(size), u16(irq), u32(address / PAGE_SIZE)),
     ]);
-    const base = this.#describe(core, [...queueFields, ...dialect.fields]);
+    const isSpare = dialect.onlyOne && this.#statusBytes.keys().some(({ id }) => id === core.id);
+    const base = isSpare ? undefined : this.#describe(core, [...queueFields, ...dialect.fields]);
     return this.#transport(base, rings.map(([, { irq }]) => irq), dialect);
   }
 
@@ -91,7 +92,11 @@ class DevicePage implements VirtioBoard {
     return address;
   }
 
-  #transport(base: number, irqs: readonly number[], { adapt, usedLength }: Dialect): Transport {
+  #transport(
+    base: number | undefined,
+    irqs: readonly number[],
+    { adapt, usedLength }: Dialect,
+  ): Transport {
     return {
       kind: "lguest",
       irq: irqs[0],
@@ -104,7 +109,7 @@ class DevicePage implements VirtioBoard {
       interrupt: (queue) => queue === undefined ? undefined : this.#interrupts.inject(irqs[queue]),
       adapt,
       usedLength,
-      diagnose: () => [],
+      diagnose: () => irqs.flatMap((irq, queue) => heldUp(this.#interrupts, irq, queue)),
       // All that the Guest can change is in the page, which is saved as RAM is.
       save: () => undefined,
       restore: () => {},

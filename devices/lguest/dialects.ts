@@ -26,6 +26,8 @@ export interface Dialect extends Pick<Transport, "adapt" | "usedLength"> {
   /** How many of the device's queues the driver knows of. */
   readonly queues: number;
   readonly fields: readonly Field[];
+  /** The driver would drop the first such device for a second, so it is shown only the first. */
+  readonly onlyOne?: boolean;
 }
 
 export function dialectOf(core: DeviceCore, ringSize: number): Dialect {
@@ -50,7 +52,7 @@ export function dialectOf(core: DeviceCore, ringSize: number): Dialect {
         adapt: (chain) => withHeaderRead(chain, BLOCK_HEADER, blockHeader),
       };
     case CONSOLE:
-      return { queues: 2, fields: [], usedLength: countingOutput(0) };
+      return { queues: 2, fields: [], onlyOne: true, usedLength: countingOutput(0) };
     default:
       return { queues: core.queues.length, fields: [] };
   }

@@ -1,7 +1,6 @@
 /** One device on the last ABI's bus: virtio 1.0 over PCI, with everything packed in one small BAR. */
 
 import type { AccessSize, BusHandler, Machine } from "../../runtime/machine.ts";
-import type { InterruptController } from "../../runtime/roles.ts";
 import { saved } from "../../runtime/saved.ts";
 import { u32 } from "../bytes.ts";
 import { type Capability, PciFunction, type PciSlot } from "../pci/function.ts";
@@ -11,6 +10,7 @@ import { COMMON, CommonConfig } from "../virtio/pci-common.ts";
 import { VIRTIO_VENDOR } from "../virtio/protocol.ts";
 import { RegisterTable } from "../virtio/registers.ts";
 import type { DeviceCore, Transport } from "../virtio/transport.ts";
+import { heldUp, type HostInterrupts } from "./held-up.ts";
 
 /** Offsets in the BAR, after the common configuration as virtio 1.0 had it. */
 const NOTIFY = 56, ISR = 58, DEVICE_CONFIG = 60;
@@ -29,7 +29,7 @@ export class PciTransport implements Transport, BusHandler {
   readonly irq: number;
   readonly base: number;
   readonly function: PciFunction;
-  readonly #interrupts: InterruptController;
+  readonly #interrupts: HostInterrupts;
   readonly #common: CommonConfig;
   readonly #signals: RegisterTable;
   readonly #window: ConfigWindow;
@@ -103,7 +103,7 @@ export class PciTransport implements Transport, BusHandler {
   }
 
   diagnose(): Problem[] {
-    return [];
+    return heldUp(this.#interrupts, this.irq);
   }
 
   save(): unknown {

@@ -1,7 +1,7 @@
 /** The two ways in which a Guest finds its devices. The test is the driver. */
 
 import assert from "node:assert/strict";
-import { blk, InputError, net, rng, Vm } from "../../mod.ts";
+import { blk, InputError, net, rng, virtioConsole, Vm } from "../../mod.ts";
 import { testWith } from "../support/tools.ts";
 import { create, finish, MEMORY, run, WAIT } from "./guest.ts";
 
@@ -68,9 +68,10 @@ testWith(["gcc"], "2.6.24: the device page, and requests in its dialect", async 
     `
     init; 1: xor %edx, %edx; xchg %edx, ${MAILBOX}; test %edx, %edx; jz 1b
     mov $NOTIFY, %eax; int $0x1f; jmp 1b`,
-    { modules: [blk({ data }), card] },
+    { modules: [blk({ data }), card, virtioConsole()] },
   );
-  const [console, disk, eth] = readDevicePage(vm);
+  const [console, disk, eth, spareConsole] = readDevicePage(vm);
+  assert.equal(spareConsole, undefined);
   assert.deepEqual([console.type, disk.type, eth.type], [3, 2, 1]);
   assert.deepEqual(disk.queues, [{ size: 128, irq: 3, ring: MEMORY + 0x5000 }]);
   assert.deepEqual(disk.fields, { 0x41: [4, 0, 0, 0, 0, 0, 0, 0], 0x43: [126, 0, 0, 0] });
@@ -110,6 +111,10 @@ testWith(["gcc"], "2.6.24: the device page, and requests in its dialect", async 
   assert.deepEqual(typed, { length: 2, written: [[...bytesOf("in"), 0xee, 0xee]] });
   assert.equal(vm.console.text, "out");
   assert.equal(vm.lguest.data().pendingInterrupts, 0b111110);
+  const reasons = () => vm.device("blk0").diagnose().map(({ message }) => message).join("\n");
+  assert.match(reasons(), /IRQ 3 is pending, and vector 35 has no gate/);
+  vm.memory.writeInt(vm.lguest.data().address + 4, 4, 1 << 3);
+  assert.match(reasons(), /IRQ 3 is pending, and its bit is set in lguest_data.blocked_interrupts/);
   assert.deepEqual(vm.findings, []);
 });
 

@@ -2,9 +2,7 @@
 
 import { INIT_CALL } from "../../lguest/abi.ts";
 import type { Host } from "../../lguest/host.ts";
-
-/** What the table answers for a number that nobody has registered. */
-const NO_SUCH_CALL = 0xffffffff;
+import { NO_SUCH_CALL } from "../table.ts";
 
 export function serveHypercall(host: Host): void {
   const { guest, ring } = host;

@@ -8,18 +8,16 @@ import type { Machine } from "../../machine.ts";
 import { defineModule, type Module } from "../../module.ts";
 import type { Mmu, PageAccess, PageFault, PageMapping } from "../../roles.ts";
 import { checkLinearRange, inspectors } from "../inspect.ts";
+import { Cause } from "../module.ts";
 import { describeStep, Entry } from "../paging.ts";
 import { frameOf } from "./shadow.ts";
 
-/** The bits of a page fault's error code. */
-const PROTECTION = 1, WRITE = 2, USER = 4;
 /** Added to a physical address, it gives one where there is nothing. */
 const NOWHERE = 2 ** 32;
 
 function pageFault(access: PageAccess, user: boolean, mapped: boolean): PageFault {
-  return {
-    errorCode: (mapped ? PROTECTION : 0) | (access === "write" ? WRITE : 0) | (user ? USER : 0),
-  };
+  const how = (access === "write" ? Cause.WRITE : 0) | (user ? Cause.USER : 0);
+  return { errorCode: mapped ? how | Cause.PROTECTION : how };
 }
 
 /**

@@ -163,6 +163,21 @@ export class Interrupts implements InterruptController {
     return lines;
   }
 
+  /** For a device's `diagnose`: what keeps a pending line from being delivered. */
+  obstacle(line: number): { isMask: boolean; message: string } | undefined {
+    const because = (isMask: boolean, reason: string): { isMask: boolean; message: string } => (
+      { isMask, message: `IRQ ${line} is pending, and ${reason}` }
+    );
+    const vector = FIRST_IRQ_VECTOR + line;
+    if (!(this.pending & 1 << line)) return undefined;
+    if (!(this.#unblocked() & 1 << line)) {
+      return because(true, "its bit is set in lguest_data.blocked_interrupts");
+    }
+    if (!this.traps.hasGate(vector)) return because(false, `vector ${vector} has no gate`);
+    if (this.guest.irqEnabled || this.isHalted) return undefined;
+    return because(false, "lguest_data.irq_enabled is off");
+  }
+
   /** The Guest has no clock chip. It reads the date here, and some Guests have no other time. */
   writeTime(): void {
     const { guest } = this;
