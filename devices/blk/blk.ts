@@ -113,7 +113,10 @@ function disk(options: BlkOptions, keepsWritesInMemory: boolean): Module {
         serial: serial ?? device.name,
       });
       // A stopped machine may be kept for inspection while the next one boots from its image.
-      vm.on("exit", () => void disk.dispose().catch(() => {}));
+      // One with a history may yet go back and run on. A failure to close surfaces at disposal.
+      vm.on("exit", () => {
+        if (!vm.recording && !vm.replaying) disk.dispose().catch(() => {});
+      });
       return disk;
     },
   });

@@ -1,7 +1,7 @@
 /** Serves block requests from a medium, several at a time. */
 
 import { InputError } from "../../runtime/errors.ts";
-import type { Machine } from "../../runtime/machine.ts";
+import type { Machine, SavePurpose } from "../../runtime/machine.ts";
 import { saved } from "../../runtime/saved.ts";
 import { alignUp, MIB, parseSize } from "../../runtime/size.ts";
 import { zeros } from "../bytes.ts";
@@ -122,9 +122,9 @@ export class Disk implements VirtioBehavior, Checked {
     return { sectors: this.sectors, ...this.traits, lastHostError: this.#lastHostError };
   }
 
-  async settle(): Promise<void> {
+  async settle(purpose: SavePurpose): Promise<void> {
     while (this.#barrier || !this.#changes.isIdle) await this.#changesSoFar();
-    await this.medium.settle();
+    if (purpose !== "history") await this.medium.settle();
   }
 
   save(): unknown {

@@ -14,6 +14,8 @@ export class Plumbing {
   lastHostError: string | undefined;
   readonly #stop = new AbortController();
   #written: Promise<void> | undefined;
+  /** A socket's file goes only when this has given up. */
+  #accepting: Promise<Deno.Conn> | undefined;
 
   constructor(private readonly end: StreamEnd, private readonly link: PortLink) {}
 
@@ -43,7 +45,7 @@ export class Plumbing {
   async close(): Promise<void> {
     this.#stop.abort();
     this.end.dispose();
-    await this.#written;
+    await Promise.allSettled([this.#written, this.#accepting]);
   }
 
   #atStop(action: () => void): void {
@@ -65,7 +67,7 @@ export class Plumbing {
 
     const fromClients = async (): Promise<void> => {
       while (true) {
-        using connection = await listener.accept();
+        using connection = await (this.#accepting = listener.accept());
         client = connection;
         arrival.resolve();
         arrival = Promise.withResolvers();

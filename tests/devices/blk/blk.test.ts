@@ -192,6 +192,21 @@ Deno.test("requests on several queues are under way together, and end in any ord
   assert.deepEqual([(await flush).bytes[0], (await slow).bytes[512]], [IO_ERROR, OK]);
 });
 
+Deno.test("a flush ends as the host's sync of the file does", async () => {
+  await using file = await image(noise(512));
+  await using vm = await bare(
+    blk({ path: file.path }),
+    blk({ path: file.path, overlay: `${file.path}.o` }),
+  );
+  const { syncData } = Deno.FsFile.prototype;
+  Deno.FsFile.prototype.syncData = () => Promise.reject(new Error("the host's disk has failed"));
+  try {
+    for (const name of ["blk0", "blk1"]) assert.equal(await diskDriver(vm, name).flush(), IO_ERROR);
+  } finally {
+    Deno.FsFile.prototype.syncData = syncData;
+  }
+});
+
 Deno.test("a driver that cannot flush gets a flush with each write", async () => {
   const { calls, storage } = gatedStorage();
   await using vm = await bare(blk({ storage }));
