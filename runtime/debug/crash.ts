@@ -1,24 +1,26 @@
 /** What is kept of a crash, and how it reads. */
 
 import { lastLines } from "../console.ts";
-import { exceptionName } from "../cpu/x86.ts";
 import { hex } from "../format.ts";
 import type { Machine } from "../machine.ts";
 import { snapshotRegisters } from "../registers.ts";
 import type { Hypercall, Trap } from "../roles.ts";
+import { describeTrap } from "./describe-trap.ts";
 import { decode, fetchCode } from "./disassemble.ts";
-import { nextInstruction } from "./peek.ts";
+import { nextInstruction, readMapped } from "./peek.ts";
 import { printable } from "./printable.ts";
 import { printedTrace } from "./printed-trace.ts";
 import type { Recent } from "./recent.ts";
 import { optionalService } from "./service.ts";
 import { symbolsOf } from "./symbols/symbols.ts";
-import type { Crash, Instruction, Symbols } from "./types.ts";
+import type { Crash, Frame, Instruction, Symbols } from "./types.ts";
 
 /** Enough for a Linux oops and the panic that follows it. */
 const CONSOLE_LINES = 100;
 const CONSOLE_LINES_SHOWN = 10;
 const FINDINGS_KEPT = 16;
+/** `vmcall` and lguest's `int 0x1f`, in hex. */
+const ENDS_WITH_HYPERCALL = /(0f01c1|cd1f)$/;
 
 export function captureCrash(vm: Machine, message: string, faults: readonly Trap[] = []): Crash {
   const symbols = symbolsOf(vm);
@@ -26,7 +28,8 @@ export function captureCrash(vm: Machine, message: string, faults: readonly Trap
   const console = lastLines(vm.console.text, CONSOLE_LINES);
   // By the time that Linux has printed its panic, the CPU is far from the cause.
   const printed = console.includes(message) ? printedTrace(console, symbols) : [];
-  const code = fetchCode(vm, recent?.oops?.eip ?? nextInstruction(vm), 1);
+  const backtrace = printed.length > 0 ? printed : symbols.backtrace();
+  const code = fetchCode(vm, culprit(vm, recent, backtrace), 1);
   const crash: Crash = {
     message,
     regs: snapshotRegisters(vm.regs),
@@ -39,7 +42,7 @@ export function captureCrash(vm: Machine, message: string, faults: readonly Trap
         throw error;
       }
     },
-    backtrace: printed.length > 0 ? printed : symbols.backtrace(),
+    backtrace,
     console,
     faults,
     traps: recent?.traps.list() ?? [],
@@ -47,6 +50,17 @@ export function captureCrash(vm: Machine, message: string, faults: readonly Trap
     findings: vm.findings.slice(-FINDINGS_KEPT),
   };
   return printable(crash, () => formatCrash(crash, symbols));
+}
+
+/** The address of the instruction that is to blame, which the CPU may have left behind. */
+function culprit(vm: Machine, recent: Recent | undefined, backtrace: readonly Frame[]): number {
+  const isBeingHandled = ({ kind, eip }: Trap): boolean =>
+    kind === "exception" && backtrace.some(({ address }) => address === eip);
+  const fault = recent?.oops ?? recent?.traps.list().findLast(isBeingHandled);
+  if (fault) return fault.eip;
+  const next = nextInstruction(vm);
+  const [call = ""] = ENDS_WITH_HYPERCALL.exec(readMapped(vm, next - 3, 3).toHex()) ?? [];
+  return next - call.length / 2;
 }
 
 function formatCrash(crash: Crash, symbols: Symbols): string {
@@ -73,12 +87,6 @@ function formatCrash(crash: Crash, symbols: Symbols): string {
 
 function place(address: number | undefined, symbol: string | undefined): string {
   return [address === undefined ? "" : hex(address, 8), symbol].filter(Boolean).join(" ");
-}
-
-function describeTrap({ kind, vector, errorCode, address }: Trap): string {
-  if (kind !== "exception") return `${kind === "software" ? "int" : "interrupt"} ${hex(vector)}`;
-  const code = errorCode === undefined ? "" : `(${hex(errorCode)})`;
-  return exceptionName(vector) + code + (address === undefined ? "" : ` on ${hex(address, 8)}`);
 }
 
 function describeHypercall({ number, name, args }: Hypercall): string {

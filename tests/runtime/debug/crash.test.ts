@@ -1,5 +1,5 @@
 import assert from "node:assert/strict";
-import { Vm } from "../../../mod.ts";
+import { demoGuest, Vm } from "../../../mod.ts";
 import { assertInOrder } from "../../support/gdb.ts";
 import { assemble } from "../../support/guest.ts";
 import { testWith } from "../../support/tools.ts";
@@ -61,6 +61,17 @@ testWith(
     ]);
   },
 );
+
+Deno.test("the instruction is the one to blame, not the one at which the guest gave up", async () => {
+  const cases = [["null", /^crash_null/, /^mov /], ["hypercall", /^hypercall/, /^int 0x1f/]];
+  for (const [how, symbol, text] of cases) {
+    await using vm = await Vm.create(demoGuest());
+    vm.console.write(`crash ${how}\n`);
+    await vm.run({ timeout: 60_000 });
+    assert.match(vm.crash.instruction.symbol, symbol);
+    assert.match(vm.crash.instruction.text, text);
+  }
+});
 
 Deno.test("a looped or wild frame pointer ends the backtrace", async () => {
   for (const [ebp, depth] of [[0x1000, 2], [0xfffffffc, 1]]) {
