@@ -23,7 +23,7 @@ export type { NetOptions };
 const QUEUES = [
   { name: "receive", onDemand: true, buffers: "writable" },
   { name: "transmit", onDemand: true, buffers: "readable" },
-  { name: "control", feature: "CTRL_VQ", optional: true, notifiedEarly: true },
+  { name: "control", feature: "CTRL_VQ", optional: true, polled: true, notifiedEarly: true },
 ] as const;
 
 /** What `vm.device("net0")` has besides a device's usual members. */

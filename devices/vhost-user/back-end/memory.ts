@@ -91,6 +91,13 @@ export class ForeignMemory implements DriverMemory {
     return copy;
   }
 
+  view(address: number, length: number): Uint8Array {
+    const region = this.#find(address, length);
+    if (!region) return this.read(address, length);
+    const start = address - region.guestAddress;
+    return region.bytes.subarray(start, start + length);
+  }
+
   write(address: number, bytes: Uint8Array): void {
     this.#eachPiece(address, bytes.length, (piece, done) => {
       piece.set(bytes.subarray(done, done + piece.length));

@@ -76,7 +76,7 @@ export class ServedRing {
     queue.enable();
     if (!queue.isEnabled) throw new InputError(`ring ${index} does not fit its size or its memory`);
     this.#listen();
-    this.#core.attend(index);
+    this.#look();
   }
 
   /** Lets the requests in flight finish, and takes the ring from the device. */
@@ -106,11 +106,17 @@ export class ServedRing {
     this.#files.kick = this.#files.call = this.#files.error = undefined;
   }
 
+  /** Reads the ring with no kick, as one may have come while nobody listened. */
+  #look(): void {
+    this.#queue.state.isDue = true;
+    this.#core.serve();
+  }
+
   #listen(): void {
     this.#stopListening();
     const fd = this.#files.kick;
     if (fd === undefined) {
-      this.#poller = setInterval(() => this.#core.attend(this.index), POLL_MS);
+      this.#poller = setInterval(() => this.#look(), POLL_MS);
       return;
     }
     const interests = [{ fd, events: POLL.IN }];

@@ -58,8 +58,7 @@ export class Server implements VirtioBoard {
       mayReachMemory: () => true,
       interrupt: (queue) => this.#interrupt(core, queue),
       adapt: (chain: Chain): Chain => {
-        // Only a chain that was taken has buffers, and injected faults choose their own order.
-        if (chain.buffers && core.server.faults.length === 0) order?.admit(chain);
+        if (order && isOrdinary(core, chain)) order.admit(chain);
         return chain;
       },
       diagnose: () => this.#diagnose(),
@@ -121,4 +120,11 @@ export class Server implements VirtioBoard {
       queue: index,
     }));
   }
+}
+
+/** Whether the device has taken the chain, and no injected fault decides when it goes back. */
+function isOrdinary({ queues, server }: VirtioCore, { queue, buffers }: Chain): boolean {
+  const request = buffers &&
+    queues[queue].requests.values().find(({ offer }) => offer.buffers === buffers);
+  return request !== undefined && server.faultOf(queue, request) === undefined;
 }

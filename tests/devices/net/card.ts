@@ -1,8 +1,6 @@
 /** Frames, and a card with a script for its driver. */
 
-import { net, type NetControls, type NetOptions } from "../../../devices/net/net.ts";
-import { type DriverOptions, virtioDriver } from "../../../devices/virtio/driver/driver.ts";
-import { Vm } from "../../../mod.ts";
+import { net, type NetOptions, virtioDriver, Vm } from "../../../mod.ts";
 
 export const MAC = "52:54:00:00:00:01";
 export const OTHER = "52:54:00:00:00:02";
@@ -65,17 +63,17 @@ export const segmenting = (size, version = 4, more = {}) => {
   return header({ flags: 1, gso, headers: start + 20, size, start, offset: 16, ...more });
 };
 
-export async function card(options: NetOptions = {}, driverOptions: DriverOptions = {}) {
+export async function card(options: NetOptions = {}, driverOptions = {}) {
   const vm = await Vm.create({ memory: "32M", modules: [net({ mac: MAC, ...options })] });
   return drive(vm, driverOptions);
 }
 
-export function drive(vm, driverOptions: DriverOptions = {}) {
+export function drive(vm, driverOptions = {}) {
   const driver = virtioDriver(vm, "net0", driverOptions);
   return {
     vm,
     driver,
-    device: vm.device<NetControls>("net0"),
+    device: vm.device("net0"),
     rules: () => vm.findings.map(({ rule }) => rule),
     send: (bytes, head = header()) => driver.queue(1).request(head, bytes),
     receive: async (room = 1526) => (await driver.queue(0).request(room)).data.slice(12),

@@ -3,9 +3,7 @@
 import assert from "node:assert/strict";
 import { createCipheriv, createHash } from "node:crypto";
 import { fileURLToPath } from "node:url";
-import { net } from "../../../devices/net/net.ts";
-import { vsock } from "../../../devices/vsock/vsock.ts";
-import { linuxGuest, Vm } from "../../../mod.ts";
+import { linuxGuest, net, Vm, vsock } from "../../../mod.ts";
 import { PATIENCE } from "../../linux/shell.ts";
 import { runTool, scratchFolder } from "../../support/tools.ts";
 import { arpRequest, card, eventually, MAC } from "./card.ts";

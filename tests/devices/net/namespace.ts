@@ -16,11 +16,15 @@ export function isInNamespace(): boolean {
   return Deno.env.has(MARK);
 }
 
-/** `args` are Deno's, and go before the script. */
-export function inNamespace(args: string[], script: string, stdout: "piped" | "inherit") {
+export function inNamespace(
+  deno: string[],
+  script: string,
+  stdout: "piped" | "inherit",
+  args: string[] = [],
+) {
   const user = Deno.uid() === 0 ? [] : ["--map-root-user"];
   return new Deno.Command("unshare", {
-    args: [...user, "--net", Deno.execPath(), ...args, fileURLToPath(script)],
+    args: [...user, "--net", Deno.execPath(), ...deno, fileURLToPath(script), ...args],
     env: { [MARK]: currentNamespace(), PATH: `${Deno.env.get("PATH")}:/usr/sbin:/sbin` },
     stdout,
     stderr: stdout,

@@ -1,7 +1,6 @@
 import assert from "node:assert/strict";
-import { net } from "../../../devices/net/net.ts";
 import { summarizeFrame } from "../../../devices/net/summary.ts";
-import { InputError, Vm } from "../../../mod.ts";
+import { InputError, net, Vm } from "../../../mod.ts";
 import { runTool, scratchFolder, testWith } from "../../support/tools.ts";
 import { randomNumbers } from "../board.ts";
 import {

@@ -1,8 +1,6 @@
 import assert from "node:assert/strict";
-import { virtioDriver } from "../../../devices/virtio/driver/driver.ts";
 import { VSOCK_RULES } from "../../../devices/vsock/rules.ts";
-import { vsock, type VsockControls } from "../../../devices/vsock/vsock.ts";
-import { Vm } from "../../../mod.ts";
+import { virtioDriver, Vm, vsock } from "../../../mod.ts";
 import { scratchFolder } from "../../support/tools.ts";
 import { eventually, join, le16, le32 } from "../net/card.ts";
 
@@ -30,7 +28,7 @@ async function guest(options = {}) {
     const text = new TextDecoder().decode(data.subarray(44));
     return { port: word(16), op: word(28) >> 16, flags: word(32), forwarded: word(40), text };
   };
-  const device = vm.device<VsockControls>("vsock0");
+  const device = vm.device("vsock0");
   const open = async () => {
     using listener = device.listen(52);
     await say(REQUEST);

@@ -1,0 +1,42 @@
+/** Our block back end beside qemu-storage-daemon, each serving a disk of one guest under QEMU. */
+
+import { linuxGuest } from "../../mod.ts";
+import { serve, storageDaemon } from "../devices/vhost-user/daemons.ts";
+import { qemuGuest } from "../devices/vhost-user/guests.ts";
+import { scratchFolder } from "../support/tools.ts";
+import { printRatios, speedOf } from "./throughput.ts";
+
+const IMAGE_MIB = 256;
+
+/** What `dd` is given, and how many MiB that moves. */
+const WORKLOADS: [name: string, options: string, mib: number][] = [
+  ["read 1M", "if=DISK of=/dev/null bs=1M iflag=direct", IMAGE_MIB],
+  ["write 1M", `if=/dev/zero of=DISK bs=1M count=${IMAGE_MIB} oflag=direct`, IMAGE_MIB],
+  ["read 4K", "if=DISK of=/dev/null bs=4k count=2048 iflag=direct", 8],
+  ["write 4K", "if=/dev/zero of=DISK bs=4k count=2048 oflag=direct", 8],
+  ["read, buffered", "if=DISK of=/dev/null bs=64k count=1024", 64],
+];
+
+await using scratch = await scratchFolder("ringside-");
+const [ours, theirs] = [`${scratch.path}/ours`, `${scratch.path}/theirs`];
+for (const path of [ours, theirs]) {
+  await Deno.writeFile(`${path}.img`, new Uint8Array(IMAGE_MIB * 2 ** 20).fill(0x5a));
+}
+await using _ours = await serve(ours, `blk,path=${ours}.img`);
+await using _theirs = await storageDaemon(theirs, `${theirs}.img`, "raw");
+await using guest = qemuGuest(
+  await linuxGuest(),
+  [ours, theirs].flatMap((path, index) => [
+    ...["-chardev", `socket,id=disk${index},path=${path}`],
+    ...["-device", `vhost-user-blk-pci,chardev=disk${index},queue-size=256`],
+  ]),
+);
+await guest.booted();
+
+const rows: [string, number, number][] = [];
+for (const [name, options, mib] of WORKLOADS) {
+  const on = (disk: string): Promise<number> =>
+    speedOf(guest, `dd ${options.replace("DISK", disk)}`, mib);
+  rows.push([name, await on("/dev/vda"), await on("/dev/vdb")]);
+}
+printRatios("daemon", rows);
