@@ -170,3 +170,33 @@ testWith(["gcc"], "bad hooks are refused, and leave nothing behind", async () =>
   for (const [attempt, message] of cases) assert.throws(attempt, { name: "InputError", message });
   assert.deepEqual(vm.hooks.list(), []);
 });
+
+testWith(["gcc"], "a breakpoint that is taken out and put back misses no round", async () => {
+  await using vm = await summing();
+  for (const leave of [() => vm.step(), () => vm.stepAlone(), () => vm.step(3)]) {
+    const round = vm.regs.ecx;
+    for (let count = 1; count <= 3; count++) {
+      vm.breakpoint("decide", { once: true });
+      await vm.run();
+      assert.equal(vm.regs.ecx, Math.max(round, 1) + count);
+      await leave();
+    }
+  }
+});
+
+testWith(["gcc"], "a hook that skips its instruction is called each time", async () => {
+  await using vm = await summing();
+  const skip = vm.breakpoint("add_one", () => void (vm.regs.eip = vm.symbols.address("added")));
+  await vm.run();
+  assert.deepEqual([skip.hits, vm.regs.edx], [ROUNDS, 0]);
+});
+
+testWith(["gcc"], "a trace that begins at a breakpoint has its instruction", async () => {
+  await using vm = await summing();
+  vm.breakpoint("add_one");
+  await vm.run();
+  const symbols = [];
+  vm.trace("instruction", ({ symbol }) => symbols.push(symbol));
+  await vm.step(2);
+  assert.deepEqual(symbols, ["add_one", "added"]);
+});
