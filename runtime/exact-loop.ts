@@ -14,7 +14,7 @@ import { LONGEST_SLEEP_MS, type LoopOwner, RunLoop } from "./run-loop.ts";
 
 /** The guest passes a point at least this often, in instructions. */
 const POINT_SPACING = 2 ** 18;
-/** Work that posts work is followed this far at one point, so that it cannot starve the guest. */
+/** Work that brings more work is followed this far at one point, so it cannot starve the guest. */
 const LONGEST_CHAIN = 64;
 /** Work that takes longer may be waiting for the guest, which then has to go on. */
 const LONGEST_HOLD_MS = 5000;
@@ -41,6 +41,8 @@ export class ExactLoop extends RunLoop {
   #inputsFrom = 0;
   /** Something has happened that a script may react to, so the slice ends. */
   #exposed = false;
+  /** Slices in a row that ended so before the guest could run. */
+  #slicesLost = 0;
   #wasDisturbed = false;
   /** The machine is being given another state, which is no edit. */
   #restoring = false;
@@ -132,12 +134,11 @@ export class ExactLoop extends RunLoop {
     if (this.journal?.next?.instructions === this.#accessedAt) this.attend();
   }
 
-  /** Runs the posted work that may run by the count `retired`. Returns false if there was none. */
-  runPosts(retired: number): boolean {
+  /** Runs the posted work that may run by the count `retired`. */
+  runPosts(retired: number): void {
     const ready = this.#posts.filter(({ from }) => from <= retired);
     this.#posts = this.#posts.filter(({ from }) => from > retired);
     for (const { work } of ready) if (this.state !== "stopped") this.guarded(work);
-    return ready.length > 0;
   }
 
   override expose(): void {
@@ -176,6 +177,7 @@ export class ExactLoop extends RunLoop {
     if (this.#asleep && !this.clock.isVirtual) this.clock.leap(this.clock.pacedTime());
     this.#asleep = false;
     this.#attendToAll();
+    if (this.#exposed && ++this.#slicesLost > LONGEST_CHAIN) this.#exposed = false;
     while (this.isRunning && !this.#exposed) {
       if (this.#holds.size > 0 && !this.journal?.replaying) return LONGEST_SLEEP_MS;
       this.#run();
@@ -257,6 +259,7 @@ export class ExactLoop extends RunLoop {
     );
     this.#runEnd = start + Math.max(1, budget);
     this.#cutAt = undefined;
+    this.#slicesLost = 0;
     this.#wasDisturbed = false;
     this.#idle = this.enter(this.#runEnd - start);
     const retired = cpu.retired();
@@ -296,9 +299,8 @@ export class ExactLoop extends RunLoop {
   }
 
   #playBack(journal: Journal): void {
-    while (
-      this.state !== "stopped" && this.vm.cpu.retired() >= (journal.next?.instructions ?? NaN)
-    ) {
+    const retired = this.vm.cpu.retired();
+    while (this.state !== "stopped" && journal.next && retired >= journal.next.instructions) {
       const input = journal.take(this.position);
       if (!input) return;
       this.deliver(input);

@@ -9,7 +9,7 @@ import { Subscribers } from "./subscribers.ts";
 /** The CPU keeps its state below RAM, where no guest address reaches. Untouched pages are free. */
 const RAM_OFFSET = 160 * MIB;
 /** Room after RAM for the pages that a board adds. The host's page is the last of it. */
-const ANNEX = MIB;
+export const ANNEX = MIB;
 const WASM_PAGE_SIZE = 0x10000;
 
 export class Ram implements Memory {

@@ -32,6 +32,7 @@ export class Checkpoints {
   #all: Checkpoint[] = [];
   /** In the host's milliseconds. */
   #notBefore = 0;
+  #logBytesAtLast = 0;
 
   /** Logs that it does not own, such as a recording's, neither count nor are cut. */
   constructor(parts: Parts, logs: readonly Log[], limit: number, ownsLogs: boolean) {
@@ -58,7 +59,7 @@ export class Checkpoints {
   takeIfDue(): void {
     const gap = this.#parts.vm.instructions - this.#all.at(-1)!.instructions;
     const isDue = gap >= SPACING.instructions && performance.now() >= this.#notBefore;
-    if (isDue || (gap > 0 && this.bytes > this.#limit)) this.take();
+    if (isDue || this.#logBytes - this.#logBytesAtLast >= this.#headroom) this.take();
   }
 
   take(): void {
@@ -75,6 +76,7 @@ export class Checkpoints {
     this.#weigh(index);
     this.#weigh(index + 1);
     this.#thin();
+    this.#logBytesAtLast = this.#logBytes;
     const ended = performance.now();
     this.#notBefore = ended + SPACING.cost * (ended - began);
   }
@@ -93,6 +95,11 @@ export class Checkpoints {
     );
   }
 
+  /** The room that is left for the log to grow into, from one checkpoint to the next. */
+  get #headroom(): number {
+    return this.#limit / 4;
+  }
+
   get #logBytes(): number {
     return this.#ownsLogs ? this.#logs.reduce((sum, { bytes }) => sum + bytes, 0) : 0;
   }
@@ -106,10 +113,11 @@ export class Checkpoints {
     checkpoint.bytes = before ? fixed + extraBytes(ram, before.ram) : 0;
   }
 
-  /** Leaves a quarter of the room free, for the log to grow into. */
   #thin(): void {
     const all = this.#all;
-    while (all.length > COUNT.most || (all.length > 1 && this.bytes > this.#limit * 3 / 4)) {
+    while (
+      all.length > COUNT.most || (all.length > 1 && this.bytes > this.#limit - this.#headroom)
+    ) {
       const index = this.#leastUseful();
       all.splice(index, 1);
       this.#weigh(index);

@@ -149,7 +149,7 @@ export class Timeline implements Journal {
 
   rested(): void {
     if (!this.#replaying) this.#checkIfDue();
-    this.checkpoints?.takeIfDue();
+    if (!this.seeking) this.checkpoints?.takeIfDue();
   }
 
   /** Marks the present, if the machine is there, so that it can go back and find its way again. */

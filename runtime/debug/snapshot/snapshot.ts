@@ -5,6 +5,7 @@ import { firstLine, readFile } from "../../boot/file.ts";
 import { concat } from "../../bytes.ts";
 import { InputError } from "../../errors.ts";
 import type { Memory, SavePurpose } from "../../machine.ts";
+import { ANNEX } from "../../memory.ts";
 import { type FileSource, MAX_MEMORY } from "../../options.ts";
 import { saved, type Shape } from "../../saved.ts";
 import { PAGE_SIZE } from "../../size.ts";
@@ -29,7 +30,7 @@ const MANIFEST = saved.object({
   plan: saved.unchecked,
   state: MACHINE_STATE,
   /** A byte for each page: 1 if it is in the file, and 0 if it is all zeros. */
-  pages: saved.bytes(1, 2 * MAX_MEMORY / PAGE_SIZE),
+  pages: saved.bytes(1, (MAX_MEMORY + ANNEX) / PAGE_SIZE),
 });
 
 export interface Snapshot<Plan = unknown> {

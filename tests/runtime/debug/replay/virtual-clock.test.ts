@@ -103,6 +103,19 @@ testWith(["gcc"], "work that the machine holds for takes no guest time", async (
   assert.deepEqual(arrivals, [2, 2]);
 });
 
+testWith(["gcc"], "input that never ends does not starve the guest", async () => {
+  const flood = defineModule({
+    name: "flood",
+    setup(vm) {
+      const send = vm.door("flood", () => queueMicrotask(send));
+      send();
+    },
+  });
+  await using vm = await virtual({ modules: [flood] });
+  await vm.step(20, PATIENT);
+  assert.equal(vm.instructions, 20);
+});
+
 Deno.test("entropy follows the seed, and goes on in a copy", async () => {
   const draw = async (options) => {
     await using vm = await Vm.create({ memory: "1M", ...options });
