@@ -22,7 +22,10 @@ export interface OpcodeTraits {
   readonly lockable?: boolean;
   /** It heeds `rep` and `repne`. */
   readonly repeatable?: boolean;
-  /** Its immediate is a constant in the cold tier too, at the cost of a handler for each value. */
+  /**
+   * Its immediate is a constant in the cold tier too, at the cost of a handler for each value. It
+   * must not depend on the operand size.
+   */
   readonly constantImmediate?: boolean;
   readonly flow?: Flow;
 }

@@ -82,9 +82,9 @@ export function operation(name: string, definition: Definition): Operation {
     ["i32"],
     "i32",
     (core, count) => {
- core.state.spend(count * EXACT_PATH_COST);
- return computeExactly(core.state.view, definition, count);
-},
+      core.state.spend(count * EXACT_PATH_COST);
+      return computeExactly(core.state.view, definition, count);
+    },
   );
   const carefully = subroutine(name, ["i32"], "i32", (f, count) => {
     const { value, usual, isExact } = attempt(

@@ -118,9 +118,10 @@ function registerOffset(index: I32, size: Size): I32 {
 /** Tells apart the instructions of one opcode that cannot share a handler. */
 function formKey(instruction: Instruction): number {
   const { opcode, size, addressSize, isMemory, repeat, segmented, immediate } = instruction;
-  let key = opcode.constantImmediate ? immediate & 0xff : 0;
-  key = key << 1 | Number(size === 4);
-  key = key << 1 | Number(addressSize === 4);
+  // These leave out what they do not use, or their handlers could outnumber a record's 16 bits.
+  const sparing = opcode.constantImmediate;
+  let key = sparing ? immediate & 0xff : Number(size === 4);
+  key = key << 1 | Number(addressSize === 4 && (isMemory || !sparing));
   key = key << 1 | Number(isMemory);
   key = key << 1 | Number(repeat === "rep");
   key = key << 1 | Number(repeat === "repne");

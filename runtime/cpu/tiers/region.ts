@@ -192,7 +192,9 @@ export class RegionCompiler {
   #aside(condition: I32, rare: boolean, path: () => void): void {
     const [flags, registers] = [this.#flags.known, this.#registers.known];
     const [uncharged, checked] = [this.#uncharged, this.#checked];
-    this.#windows.apart(() => rare ? this.f.ifRarely(condition, path) : this.f.if(condition, path));
+    const emit = (): void => this.f.deadEnd(() => this.#windows.apart(path));
+    if (rare) this.f.ifRarely(condition, emit);
+    else this.f.if(condition, emit);
     [this.#flags.known, this.#registers.known] = [flags, registers];
     [this.#uncharged, this.#checked] = [uncharged, checked];
   }

@@ -109,7 +109,7 @@ export class FunctionBuilder {
   readonly #localTypes: ValueType[];
   /** The locals that `recycle` may hand out again, and which of those are in use. */
   readonly #temporaries: number[] = [];
-  readonly #busy: boolean[] = [];
+  #busy: boolean[] = [];
 
   constructor(imports: Imports, params: readonly ValueType[]) {
     this.#imports = imports;
@@ -153,6 +153,13 @@ export class FunctionBuilder {
       else value?.operands.forEach(keep);
     };
     live.forEach(keep);
+  }
+
+  /** Emits a path that never comes back, so what it recycles is still in use afterwards. */
+  deadEnd(emit: () => void): void {
+    const busy = [...this.#busy];
+    emit();
+    this.#busy = busy;
   }
 
   load<Kind extends Cell>(kind: Kind, address: I32 | number, offset = 0): CellValue<Kind> {

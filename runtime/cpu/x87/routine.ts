@@ -29,7 +29,7 @@ export type Routine = Signature<readonly ["i32"], "i32">;
 export function routine(name: string, { exact, quick }: Behavior): Routine {
   const slow = hostFunction(["i32"], "i32", (core, operand) => {
     core.state.spend(EXACT_PATH_COST);
-return exact?.(new Fpu(core.state.view, operand >>> 0)) ?? 0;
+    return exact?.(new Fpu(core.state.view, operand >>> 0)) ?? 0;
   });
   if (!quick) return slow;
   return subroutine(name, ["i32"], "i32", (f, operand) => {
