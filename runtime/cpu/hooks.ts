@@ -12,19 +12,24 @@ export interface Arrival {
   readonly cr3: number;
 }
 
+interface Announced extends Arrival {
+  readonly heard: Set<object>;
+}
+
 interface Watch extends AccessRange {
   readonly hook: (hit: AccessHit) => void;
 }
 
 /** Arrivals that never get to run, as in a process that was killed, must not pile up. */
-const MAX_ANNOUNCED = 32;
+const MAX_INTERRUPTED = 32;
 
 export class Hooks {
   readonly #onExecute = new Set<{ readonly linear: number; readonly hook: Hook }>();
   readonly #onStep = new Set<{ readonly unit: "instruction" | "block"; readonly hook: Hook }>();
   readonly #watches = new Set<Watch>();
   /** Arrivals whose hooks have been called, and whose instructions have yet to retire. */
-  #announced: Arrival[] = [];
+  #current: Announced | undefined;
+  #interrupted: Announced[] = [];
   /** Hits to report once the current instruction is done. */
   #hits: (() => void)[] = [];
 
@@ -60,24 +65,43 @@ export class Hooks {
     return Array.from(this.#onExecute, ({ linear }) => linear);
   }
 
-  isAnnounced(arrival: Arrival): boolean {
-    return this.#announced.some((other) => isSame(other, arrival));
+  /** Whether hooks have been called for the instruction that is about to run. */
+  get isAnnounced(): boolean {
+    return this.#current !== undefined;
   }
 
-  /** Calls the hooks for an arrival. Returns whether there were any. */
+  /** Calls the hooks that have yet to hear of an arrival. Returns whether there were any. */
   announce(arrival: Arrival, startsBlock: boolean): boolean {
+    // Without a trap, only a script can have moved the CPU away, and that ends an arrival.
+    if (this.#current?.linear !== arrival.linear) {
+      const index = this.#interrupted.findIndex((other) => isSame(other, arrival));
+      this.#current = index < 0 ? undefined : this.#interrupted.splice(index, 1)[0];
+    }
+    const heard = this.#current?.heard ?? new Set();
     const due = [
       ...[...this.#onStep].filter(({ unit }) => unit === "instruction" || startsBlock),
-      ...[...this.#onExecute].filter(({ linear }) => linear === arrival.linear),
-    ];
-    if (due.length === 0) return false;
-    this.#announced = [...this.#announced.slice(-MAX_ANNOUNCED), arrival];
-    for (const { hook } of due) hook();
-    return true;
+      // A breakpoint that is set where the guest has just stopped does not stop it again.
+      ...[...this.#onExecute].filter(({ linear }) => linear === arrival.linear && !this.#current),
+    ].filter((entry) => !heard.has(entry));
+    if (this.#current || due.length > 0) this.#current = { ...arrival, heard };
+    for (const entry of due) {
+      heard.add(entry);
+      entry.hook();
+    }
+    return due.length > 0;
   }
 
-  retire(arrival: Arrival): void {
-    this.#announced = this.#announced.filter((other) => !isSame(other, arrival));
+  /** The CPU goes on from the instruction. */
+  leave(): void {
+    this.#current = undefined;
+  }
+
+  /** A trap comes first, and may return to the instruction. */
+  interrupt(): void {
+    if (this.#current && this.onCode) {
+      this.#interrupted = [...this.#interrupted.slice(-MAX_INTERRUPTED), this.#current];
+    }
+    this.leave();
   }
 
   watchesPage(linear: number, physical: number): boolean {
@@ -109,13 +133,20 @@ export class Hooks {
   /** The machine has been put in another state. */
   forgetPast(): void {
     this.dropHits();
-    this.#announced = [];
+    this.leave();
+    this.#interrupted = [];
   }
 
   #add<Entry>(set: Set<Entry>, entry: Entry): Disposable {
     set.add(entry);
     this.onChange();
-    return { [Symbol.dispose]: () => void (set.delete(entry) && this.onChange()) };
+    const remove = (): void => {
+      if (!set.delete(entry)) return;
+      // With no hook left, nothing would see these arrivals end.
+      if (!this.onCode) this.#interrupted = [];
+      this.onChange();
+    };
+    return { [Symbol.dispose]: remove };
   }
 }
 

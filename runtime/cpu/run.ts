@@ -70,6 +70,7 @@ export class Runner {
 
   deliver(trap: Trap): Trap | undefined {
     const { core } = this;
+    core.hooks.interrupt();
     core.halted = false;
     core.stackShadow = core.resumedAt = -1;
     core.state.set(State.suspended, 0);
@@ -131,18 +132,17 @@ export class Runner {
   /** Executes, unless there are hooks to call first. They may change anything, even pause. */
   #proceed(fuel: number, floor: number): CpuExit | undefined {
     const { hooks, state } = this.core;
-    if (!hooks.onCode) return this.#execute(fuel, floor);
+    if (!hooks.onCode && !hooks.isAnnounced) return this.#execute(fuel, floor);
     const { eip, cr3, registers, retired } = state;
     const arrival = { linear: state.linearOf(eip), esp: registers[Reg.ESP], cr3 };
-    const announced = hooks.isAnnounced(arrival);
-    if (!announced && hooks.announce(arrival, state.get(State.transferred) !== 0)) {
+    if (hooks.announce(arrival, state.get(State.transferred) !== 0)) {
       state.spend(HOOK_COST);
       return undefined;
     }
     state.set(State.transferred, 0);
-    if (!announced && !hooks.onEveryStep) return this.#execute(fuel, floor);
+    if (!hooks.isAnnounced && !hooks.onEveryStep) return this.#execute(fuel, floor);
     const exit = this.#execute(1, 0);
-    if (state.retired > retired) hooks.retire(arrival);
+    if (state.retired > retired) hooks.leave();
     return exit;
   }
 

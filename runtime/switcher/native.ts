@@ -1,6 +1,7 @@
 /** The switcher of the `pc` board: the guest owns the machine, so every trap goes to its IDT. */
 
-import { exceptionName, Vector } from "../cpu/x86.ts";
+import { Vector } from "../cpu/x86.ts";
+import { describeTrap } from "../debug/describe-trap.ts";
 import { hex } from "../format.ts";
 import type { Machine } from "../machine.ts";
 import { defineModule, type Module } from "../module.ts";
@@ -16,12 +17,6 @@ function isDoubleFault(first: Trap, second: Trap): boolean {
   if (first.vector === Vector.PF && second.vector === Vector.PF) return true;
   return (first.vector === Vector.PF || CONTRIBUTORY.includes(first.vector)) &&
     CONTRIBUTORY.includes(second.vector);
-}
-
-function describe({ kind, vector, errorCode, address }: Trap): string {
-  if (kind !== "exception") return `${kind === "software" ? "int" : "interrupt"} ${hex(vector)}`;
-  const code = errorCode === undefined || vector === Vector.DF ? "" : `(${hex(errorCode)})`;
-  return exceptionName(vector) + code + (address === undefined ? "" : ` on ${hex(address, 8)}`);
 }
 
 /** Delivers a trap, or what comes of trying to, down to a triple fault. */
@@ -41,7 +36,7 @@ function deliver(vm: Machine, first: Trap): void {
     if (wasDouble) break;
     trap = { ...fault, vector: Vector.DF, errorCode: 0, address: undefined };
   }
-  const causes = chain.map(describe).join(", then ");
+  const causes = chain.map(describeTrap).join(", then ");
   vm.stop("crash", `triple fault at ${hex(first.eip, 8)}: ${causes}`, chain);
 }
 
