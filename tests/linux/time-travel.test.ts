@@ -77,11 +77,13 @@ testWith(APT, "Linux is recorded with its disk and network, and replays exactly"
 });
 
 testWith(APT, "a booted guest comes from the cache, and its forks repeat each other", async () => {
-  await using vm = await Vm.create(await linuxGuest({ booted: true }));
+  // With a size of its own, no other test that runs meanwhile replaces its snapshot.
+  const guest = { ...await linuxGuest({ booted: true }), memory: "240M" };
+  await using vm = await Vm.create(guest);
   assert.equal(vm.state, "paused");
   const began = Date.now() / 1000;
   assert.ok(Math.abs(Number(await sh(vm, "date +%s")) - began) < 300);
-  await using other = await Vm.create(await linuxGuest({ booted: true }));
+  await using other = await Vm.create(guest);
   const bootId = "cat /proc/sys/kernel/random/boot_id";
   assert.equal(await sh(other, "dmesg | head -300"), await sh(vm, "dmesg | head -300"));
 
