@@ -84,6 +84,14 @@ export class Hooks {
     });
   }
 
+  toJSON(): Hook[] {
+    return this.list();
+  }
+
+  [Symbol.for("Deno.customInspect")](): string {
+    return `Hooks [${this.list().join(", ")}]`;
+  }
+
   #add(
     kind: Hook["kind"],
     place: Place,

@@ -127,6 +127,17 @@ testWith([...APT, "gdb"], "a script drives and debugs one Linux guest", async (t
     await assert.rejects(vm.writeFile("/proc/x/y", ""), /cannot write \/proc\/x\/y in the guest/);
   });
 
+  await test.step("a copy takes commands, and one under way runs on in it", async () => {
+    const child = vm.spawn("cat /tmp/fifo > /dev/null; echo done > /tmp/fifo");
+    await exec("true");
+    await using copy = await vm.fork();
+    for (const machine of [copy, vm]) {
+      const { stdout } = await machine.exec("echo > /tmp/fifo; cat /tmp/fifo", PATIENCE);
+      assert.equal(stdout, "done\n");
+    }
+    assert.equal((await child.status).code, 0);
+  });
+
   await test.step("symbols are those of /proc/kallsyms, modules included", async () => {
     const { stdout } = await exec("cat /proc/kallsyms");
     await vm.pause();
@@ -140,13 +151,15 @@ testWith([...APT, "gdb"], "a script drives and debugs one Linux guest", async (t
   });
 
   await test.step("a backtrace from a module's interrupt handler crosses the interrupt", async () => {
-    let frames;
-    vm.breakpoint("virtblk_done", { once: true, action: () => void (frames = vm.backtrace()) });
-    await exec("dd if=/dev/vda of=/dev/null count=1 iflag=direct");
-    assertInOrder(frames.map(({ symbol }) => symbol).join("\n"), [
+    const traces = [];
+    using _hook = vm.breakpoint("virtblk_done", () => traces.push(vm.backtrace()));
+    await exec("dd if=/dev/vda of=/dev/null count=32 iflag=direct");
+    // The trace of one that came in ring 3 ends at the entry.
+    const longest = traces.reduce((a, b) => a.length > b.length ? a : b);
+    assertInOrder(longest.map(({ symbol }) => symbol).join("\n"), [
       /^virtblk_done \[virtio_blk\]/,
       /vring_interrupt\+\w+ \[virtio_ring\]/,
-      /common_interrupt.*\n(?!.*interrupt)\w+\+0x/,
+      /asm_common_interrupt.*\n\w+\+0x/,
     ]);
   });
 

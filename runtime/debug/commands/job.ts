@@ -28,6 +28,7 @@ export class Job implements Conversation {
   /** Input that has yet to be sent. */
   #input: Uint8Array = NOTHING;
   #send: ((type: number, payload: Uint8Array) => void) | undefined;
+  #awaitsTaken = false;
   #over = false;
 
   /** Resumes the machine, whose boot the command may have to wait for. */
@@ -63,7 +64,7 @@ export class Job implements Conversation {
   hear({ type, payload }: Frame): void {
     if (this.#over) return;
     try {
-      if (type === Type.TAKEN) this.#feed();
+      if (type === Type.TAKEN) this.#taken();
       else if (type === Type.EXIT) this.#exit(viewOf(payload).getUint32(0, true));
       else this.#sink(type === Type.OUTPUT ? "stdout" : "stderr", payload);
     } catch (error) {
@@ -109,6 +110,13 @@ export class Job implements Conversation {
     this.#source?.cancel().catch(() => {});
   }
 
+  /** A guest that says so out of turn must not make frames pile up. */
+  #taken(): void {
+    if (!this.#awaitsTaken) return;
+    this.#awaitsTaken = false;
+    this.#feed();
+  }
+
   /** Input that is at hand goes at once, so that a run on the virtual clock repeats. */
   #feed(): void {
     if (this.#input.length === 0 && this.#source) {
@@ -116,6 +124,7 @@ export class Job implements Conversation {
     }
     const chunk = this.#input.subarray(0, LONGEST_DATA);
     this.#input = this.#input.subarray(chunk.length);
+    this.#awaitsTaken = chunk.length > 0;
     this.#send?.(Type.INPUT, chunk);
   }
 
