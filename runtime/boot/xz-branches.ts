@@ -95,6 +95,11 @@ function isSignByte(byte: number): boolean {
   return byte === 0 || byte === 0xff;
 }
 
+function nextBranch(bytes: Uint8Array, at: number): number {
+  while (at < bytes.length && bytes[at] !== CALL && bytes[at] !== JUMP) at++;
+  return at;
+}
+
 /**
  * The filter converted each E8 or E9 whose displacement is short, unless it might itself lie in the
  * displacement of another such byte, up to three places back, that was left alone.
@@ -102,8 +107,11 @@ function isSignByte(byte: number): boolean {
 function makeBranchesRelative(bytes: Uint8Array): void {
   const view = viewOf(bytes);
   let skipped: number[] = [];
-  for (let at = 0; at <= bytes.length - BRANCH_BYTES; at++) {
-    if (bytes[at] !== CALL && bytes[at] !== JUMP) continue;
+  for (
+    let at = nextBranch(bytes, 0);
+    at <= bytes.length - BRANCH_BYTES;
+    at = nextBranch(bytes, at + 1)
+  ) {
     if (skipped.length > 0) skipped = skipped.filter((other) => at - other < 4);
     const doubtful = skipped.length > 1 || skipped.some((other) => isSignByte(bytes[other + 4]));
     if (doubtful || !isSignByte(bytes[at + 4])) {
