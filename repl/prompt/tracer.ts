@@ -17,9 +17,7 @@ type Topic = (vm: Vm, log: Log) => Disposable[];
 const TOPICS = new Map(Object.entries<Topic>({
   virtio: (vm, log) => followRings(vm, log, () => true),
   hypercalls: (vm, log) => [vm.on("hypercall", (call) => {
-    const { name, number, args } = call;
-    const plain = (): string => `${name ?? number}(${args.map((each) => hex(each)).join(", ")})`;
-    log.unlessRepeat(`hypercall ${vm.lguest?.decode(call) ?? plain()}`);
+    log.unlessRepeat(`hypercall ${describeHypercall(vm, call)}`);
   })],
   traps: (vm, log) => [vm.on("trap", (trap) => log.unlessRepeat(describeTrap(vm, trap)))],
   irqs: (vm, log) => [vm.on("irq", ({ line }) => log.unlessRepeat(`irq ${line}`))],
@@ -105,7 +103,13 @@ function followRings(vm: Vm, log: Log, wanted: (device: string) => boolean): Dis
   ];
 }
 
-function describeTrap(vm: Vm, trap: Events["trap"]): string {
+export function describeHypercall(vm: Vm, call: Events["hypercall"]): string {
+  const { name, number, args } = call;
+  return vm.lguest?.decode(call) ??
+    `${name ?? number}(${args.map((each) => hex(each)).join(", ")})`;
+}
+
+export function describeTrap(vm: Vm, trap: Events["trap"]): string {
   // Where an interrupt lands is chance, and would make each tick look new.
   if (trap.kind === "interrupt") return `interrupt ${hex(trap.vector)}`;
   return [
