@@ -17,7 +17,10 @@ testWith(
       image.set(createHash("sha512").update(`sector at ${offset}`).digest(), offset);
     }
     await Deno.writeFile(path, image);
-    await using vm = await Vm.create({ ...await linuxGuest(), modules: [blk({ path })] });
+    await using vm = await Vm.create({
+      ...await linuxGuest(),
+      modules: [blk({ path, msix: false })],
+    });
     const shell = await boot(vm);
 
     assert.equal(
