@@ -37,6 +37,8 @@ export function withMachineFlags(command: Command): Command {
     )
     .optionsGroup("Debugging:")
     .option("--gdb <port>", "wait for gdb on this port of 127.0.0.1", wholeNumber)
+    .option("--web", "serve a live picture of the machine to a browser")
+    .option("--web-port <port>", "on this port of 127.0.0.1; it implies --web", wholeNumber)
     .option("--symbols <file>", "more symbols, from an ELF file or a System.map")
     .option("--record <file>", "record the run, for --replay")
     .option("--history", "keep a history to step back through; --gdb implies it")

@@ -1,4 +1,4 @@
-/** Makes the machine for a command, with its time limit and its debugger. */
+/** Makes the machine for a command, with its time limit and whoever is to watch it. */
 
 import type { Vm } from "../mod.ts";
 import type { Lifetime } from "./lifetime.ts";
@@ -8,6 +8,8 @@ import { note } from "./terminal.ts";
 export interface StartFlags extends MachineFlags {
   timeout?: number;
   gdb?: number;
+  web?: boolean;
+  webPort?: number;
 }
 
 /** A machine that is still paused. */
@@ -28,7 +30,15 @@ export async function start(flags: StartFlags, lifetime: Lifetime): Promise<Star
   lifetime.defer(() => vm[Symbol.asyncDispose]());
   // Building a guest does not count against the time.
   if (flags.timeout !== undefined) lifetime.limit(flags.timeout);
+  if (flags.web || flags.webPort !== undefined) await showPicture(vm, flags.webPort, lifetime);
   return { vm, gdb: port === undefined ? undefined : await listenForGdb(vm, port, lifetime) };
+}
+
+async function showPicture(vm: Vm, port: number | undefined, lifetime: Lifetime): Promise<void> {
+  const { serveWeb } = await import("./web/server.ts");
+  const server = await serveWeb(vm, { port });
+  lifetime.defer(async () => await server[Symbol.asyncDispose]());
+  note(`live picture: ${server.url}`);
 }
 
 async function listenForGdb(vm: Vm, port: number, lifetime: Lifetime): Promise<Started["gdb"]> {
