@@ -2,7 +2,7 @@
 
 import { viewOf } from "../../runtime/bytes.ts";
 import { check, libc } from "./libc.ts";
-import { bytesAt, openLibrary } from "./library.ts";
+import { openLibrary } from "./library.ts";
 import { type Interest, POLL, pollNow, type Watch, watch } from "./poller.ts";
 
 const SYMBOLS = {
@@ -34,6 +34,8 @@ const CALLBACK = { SEND_PACKET: 0, CLOCK: 2, COUNT: 9 };
 const EVENTS = [POLL.IN, POLL.OUT, POLL.PRI, POLL.ERR, POLL.HUP];
 const GUEST_ADDRESS = Uint8Array.of(10, 0, 2, 15);
 const SOCKADDR_IN_SIZE = 16;
+/** Frames are cut from arrays of this size, as an array each would cost more than the copy. */
+const ROOM_SIZE = 16 * 1024;
 const LONGEST_WAIT_MS = 1000;
 const LARGEST_MTU = 65521;
 
@@ -57,6 +59,7 @@ export class Slirp {
   readonly #watch: Watch;
   /** Frames wait here until libslirp has returned, as it must not be entered twice. */
   readonly #frames: Uint8Array[] = [];
+  #room = new Uint8Array(0);
   #interests: Interest[] = [];
   #found: number[] = [];
   #timer: ReturnType<typeof setTimeout> | undefined;
@@ -117,8 +120,8 @@ export class Slirp {
   #makeCallbacks(): Callbacks {
     return {
       send: new Deno.UnsafeCallback(
-        { parameters: ["pointer", "i32"], result: "isize" },
-        (frame, length) => (this.#frames.push(bytesAt(frame, length).slice()), BigInt(length)),
+        { parameters: ["pointer", "i32"], result: "i32" },
+        (frame, length) => this.#keep(frame!, length),
       ),
       clock: new Deno.UnsafeCallback(
         { parameters: [], result: "i64" },
@@ -138,6 +141,15 @@ export class Slirp {
           EVENTS.reduce((all, event, bit) => this.#found[index] & event ? all | 1 << bit : all, 0),
       ),
     };
+  }
+
+  #keep(pointer: Deno.PointerObject, length: number): number {
+    if (this.#room.length < length) this.#room = new Uint8Array(Math.max(length, ROOM_SIZE));
+    const frame = this.#room.subarray(0, length);
+    this.#room = this.#room.subarray(length);
+    libc().memcpy(frame, pointer, BigInt(length));
+    this.#frames.push(frame);
+    return length;
   }
 
   /** Asks what libslirp waits for. Returns the milliseconds until its next timer. */

@@ -22,8 +22,14 @@ export const SMALLEST_SEGMENT = 8;
 /** The ones' complement sum of the 16-bit words from `start` to `end`, and of `sum`. */
 export function onesSum(frame: Uint8Array, start: number, end: number, sum = 0): number {
   const view = new DataView(frame.buffer, frame.byteOffset, frame.length);
-  let at = start;
-  for (; at + 4 <= end; at += 4) sum += view.getUint32(at);
+  // A frame is short enough for each half's sum to stay a small integer.
+  let [high, low, at] = [0, 0, start];
+  for (; at + 4 <= end; at += 4) {
+    const word = view.getInt32(at);
+    high = high + (word >>> 16) | 0;
+    low = low + (word & 0xffff) | 0;
+  }
+  sum += high + low;
   for (; at < end; at++) sum += (at - start) % 2 ? frame[at] : frame[at] << 8;
   return sum % 0xffff || (sum && 0xffff);
 }

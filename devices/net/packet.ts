@@ -1,7 +1,5 @@
 /** A frame with the work still to be done on it, and the virtio header that says so. */
 
-import { viewOf } from "../../runtime/bytes.ts";
-
 /** Nobody changes a packet, so one can go to many receivers. */
 export interface Packet {
   readonly frame: Uint8Array;
@@ -64,18 +62,22 @@ export function decodePacket(bytes: Uint8Array, headerSize: number): Packet {
 /** A whole header, of which a legacy driver may get the first part only. */
 export function encodeHeader({ checksum, segments, verified }: Packet, buffers = 0): Uint8Array {
   const header = new Uint8Array(HEADER_SIZE);
-  const view = viewOf(header);
+  // A DataView would move the array off the heap, which costs more than all the rest.
+  const set = (offset: number, value: number): void => {
+    header[offset] = value;
+    header[offset + 1] = value >> 8;
+  };
   if (checksum) {
     header[HEADER.FLAGS] = HEADER_FLAG.NEEDS_CSUM;
-    view.setUint16(HEADER.CSUM_START, checksum.start, true);
-    view.setUint16(HEADER.CSUM_OFFSET, checksum.offset, true);
+    set(HEADER.CSUM_START, checksum.start);
+    set(HEADER.CSUM_OFFSET, checksum.offset);
   } else if (verified) header[HEADER.FLAGS] = HEADER_FLAG.DATA_VALID;
   if (segments) {
     const type = segments.version === 4 ? GSO.TCPV4 : GSO.TCPV6;
     header[HEADER.GSO_TYPE] = type | (segments.ecn ? GSO.ECN : 0);
-    view.setUint16(HEADER.HDR_LEN, segments.headers, true);
-    view.setUint16(HEADER.GSO_SIZE, segments.size, true);
+    set(HEADER.HDR_LEN, segments.headers);
+    set(HEADER.GSO_SIZE, segments.size);
   }
-  view.setUint16(HEADER.NUM_BUFFERS, buffers, true);
+  set(HEADER.NUM_BUFFERS, buffers);
   return header;
 }

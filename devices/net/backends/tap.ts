@@ -16,11 +16,8 @@ export function attachTap(network: Switch, setup: Omit<TapSetup, "headerSize">):
   const c = libc();
   const buffer = new Uint8Array(HEADER_SIZE + LARGEST_FRAME);
   let trouble: string | undefined;
-  let isReading = false;
 
   const readFrames = (): void => {
-    if (isReading) return;
-    isReading = true;
     for (let count = 0; count < BATCH && !trouble && !cable.isBlocked; count++) {
       const length = c.read(fd, buffer, BigInt(buffer.length));
       if (length < 0) {
@@ -29,7 +26,6 @@ export function attachTap(network: Switch, setup: Omit<TapSetup, "headerSize">):
       }
       cable.send(decodePacket(buffer.slice(0, length), HEADER_SIZE));
     }
-    isReading = false;
   };
   let isWatched = false;
   const watcher = watch(() => {
@@ -42,8 +38,6 @@ export function attachTap(network: Switch, setup: Omit<TapSetup, "headerSize">):
       buffer.set(packet.frame, HEADER_SIZE);
       // A frame that the host will not take is lost, as on any network.
       c.write(fd, buffer, BigInt(HEADER_SIZE + packet.frame.length));
-      // The host's stack has often answered by the time that the write returns.
-      readFrames();
     },
     resume: () => isWatched || watcher.refresh(),
   });

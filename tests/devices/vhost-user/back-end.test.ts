@@ -185,6 +185,7 @@ Deno.test("a script takes messages before and after the built-in handler", async
   const seen = [];
   await using server = await served(reverser, {
     async before(message) {
+      await undefined;
       if (message.request === 100) return (message.reply = message.payload.toReversed(), "handled");
       if (message.name === "SET_FEATURES") return "error";
       if (message.request === 103) throw new Error("a bug in the hook");
