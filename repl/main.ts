@@ -5,6 +5,7 @@ import { InputError } from "../mod.ts";
 import { exec } from "./exec.ts";
 import { withGuestFlags, withMachineFlags } from "./flags.ts";
 import { defineLauncher } from "./launcher.ts";
+import { defineLearn } from "./learn/command.ts";
 import { Ending, Lifetime, STATUS } from "./lifetime.ts";
 import { guestKind } from "./machine-flags.ts";
 import { run } from "./run.ts";
@@ -23,6 +24,7 @@ function commandLine(lifetime: Lifetime): Command {
   defineRepl(program.command("repl"), lifetime);
   defineLauncher(program.command("lguest"), lifetime);
   defineServe(program.command("serve"), lifetime);
+  defineLearn(program.command("learn"), lifetime);
   return program;
 }
 
