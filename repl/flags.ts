@@ -45,13 +45,13 @@ export function withMachineFlags(command: Command): Command {
     .option("--no-history", "keep none");
 }
 
-function seconds(text: string): number {
+export function seconds(text: string): number {
   const value = Number(text.replace(/s$/, ""));
   if (value > 0) return value;
   throw new InvalidArgumentError("Give a number of seconds above 0, such as 60.");
 }
 
-function wholeNumber(text: string): number {
+export function wholeNumber(text: string): number {
   if (/^(\d+|0x[\da-f]+)$/i.test(text)) return Number(text);
   throw new InvalidArgumentError("Give a whole number, such as 1234.");
 }
