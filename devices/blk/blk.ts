@@ -106,7 +106,10 @@ function disk(options: BlkOptions, keepsWritesInMemory: boolean): Module {
     rules: BLK_RULES,
     async setup(vm: Machine, device: VirtioContext): Promise<Disk> {
       // A replay has every answer already, and the image may be gone.
-      const medium = await Medium.open(device.name, vm.replaying ? NO_LAYERS : layers);
+      const medium = await Medium.open(
+        device.name,
+        vm.replaying ? NO_LAYERS : { ...layers, repeatable: vm.clock.isVirtual },
+      );
       const disk = new Disk(vm, device, medium, {
         readOnly,
         queues,

@@ -1,34 +1,41 @@
 /** A disk in a file or block device of the host. */
 
-import { closeSync, fstatSync, openSync } from "node:fs";
 import { InputError } from "../../runtime/errors.ts";
-import { libcIfAllowed } from "../host/libc.ts";
+import { KIB } from "../../runtime/size.ts";
 import { reasonOf } from "../paths.ts";
 import { type Fingerprint, hashContent, type Outside } from "./fingerprint.ts";
 import { Limiter } from "./limiter.ts";
+import { keyOf, NativeFile } from "./native-file.ts";
 import { type BlockStorage, type Done, writeZeros } from "./storage.ts";
 
 /** Deno reads off the thread only at a handle's own position, so each transfer needs a handle. */
 const HANDLES = 4;
 /** Deno has a file's change time in whole seconds: a newer change could share it with the next. */
 const STAMP_AGE_MS = 2000;
-/** For `fallocate`: FALLOC_FL_KEEP_SIZE and FALLOC_FL_PUNCH_HOLE. */
-const PUNCH_HOLE = 1 | 2;
+/** Up to here, copying from the host's cache takes less than asking another thread to. */
+const LONGEST_QUICK_READ = 256 * KIB;
 
 export type Access = "read" | "write" | "create";
 
 export class ImageFile implements BlockStorage, Outside {
   size: number;
+  /** Whether a short read may be answered at once if the host has it cached. */
+  readsQuickly = false;
   /** The same under any of the file's names. */
   readonly key: string;
   readonly #handles: readonly Deno.FsFile[];
   readonly #idle: Deno.FsFile[];
   readonly #transfers = new Limiter(HANDLES);
-  #descriptor: number | undefined;
+  readonly #native: NativeFile | undefined;
   #identified: Fingerprint | undefined;
   #closed: Promise<void> | undefined;
 
-  private constructor(readonly path: string, readonly label: string, handles: Deno.FsFile[]) {
+  private constructor(
+    readonly path: string,
+    readonly label: string,
+    handles: Deno.FsFile[],
+    writable: boolean,
+  ) {
     this.#handles = handles;
     this.#idle = [...handles];
     this.size = handles[0].seekSync(0, Deno.SeekMode.End);
@@ -36,6 +43,7 @@ export class ImageFile implements BlockStorage, Outside {
     if (handles.some((handle) => keyOf(handle.statSync()) !== this.key)) {
       throw new InputError(`${label} was replaced while it was being opened`);
     }
+    this.#native = NativeFile.open(path, writable, this.key);
   }
 
   /** `role` is such as "the disk image". */
@@ -58,7 +66,7 @@ export class ImageFile implements BlockStorage, Outside {
       if (write && !await handles[0].tryLock(true)) {
         throw new InputError(`${label} is in use by another writer; close that, or set readOnly`);
       }
-      return new ImageFile(path, label, handles);
+      return new ImageFile(path, label, handles, write);
     } catch (error) {
       for (const handle of handles) handle.close();
       throw error instanceof InputError ? error : new InputError(`${label} ${why(error, access)}`);
@@ -72,6 +80,8 @@ export class ImageFile implements BlockStorage, Outside {
   }
 
   read(position: number, bytes: Uint8Array): Done {
+    const isQuick = this.readsQuickly && !this.#closed && bytes.length <= LONGEST_QUICK_READ;
+    if (isQuick && this.#native?.readCached(position, bytes)) return;
     return this.#at(position, async (file) => {
       for (let done = 0; done < bytes.length;) {
         const count = await file.read(bytes.subarray(done));
@@ -120,7 +130,7 @@ export class ImageFile implements BlockStorage, Outside {
   close(): Promise<void> {
     return this.#closed ??= this.#transfers.finished().then(() => {
       for (const handle of this.#handles) handle.close();
-      if (this.#descriptor !== undefined) closeSync(this.#descriptor);
+      this.#native?.close();
     });
   }
 
@@ -137,23 +147,15 @@ export class ImageFile implements BlockStorage, Outside {
     });
   }
 
-  /** Resolves to whether the host could do it: that takes FFI, and a file system with holes. */
+  /** It takes a turn as a transfer does, so that the file is not closed under it. */
   async #punchHole(position: number, length: number): Promise<boolean> {
-    const libc = libcIfAllowed();
-    if (!libc) return false;
     let punched = false;
-    await this.#at(0, async () => {
-      const descriptor = this.#descriptor ??= openSync(this.path, "r+");
-      if (keyOf(fstatSync(descriptor)) !== this.key) return;
-      const range = [BigInt(position), BigInt(length)] as const;
-      punched = await libc.fallocate(descriptor, PUNCH_HOLE, ...range) === 0;
-    }).catch(() => {});
+    const native = this.#native;
+    if (native) {
+      await this.#at(0, async () => void (punched = await native.punchHole(position, length)));
+    }
     return punched;
   }
-}
-
-function keyOf({ dev, ino }: { dev: number; ino: number | null }): string {
-  return `${dev}:${ino}`;
 }
 
 function why(error: unknown, access: Access): string {

@@ -22,6 +22,8 @@ export interface Layers {
   /** Writes stay in memory, and nothing below is written. */
   readonly inMemory: boolean;
   readonly readOnly: boolean;
+  /** When a request ends must not depend on what the host has cached. */
+  readonly repeatable?: boolean;
 }
 
 const STATE = saved.object({
@@ -117,12 +119,14 @@ export class Medium {
     this.storage = this.#volatile = memory;
   }
 
-  async #openFiles(path: string, { overlayPath, inMemory, readOnly }: Layers): Promise<void> {
+  async #openFiles(path: string, layers: Layers): Promise<void> {
+    const { overlayPath, inMemory, readOnly, repeatable } = layers;
     this.hasFiles = true;
     await Promise.allSettled([...CLOSING]);
     const writes = !inMemory && !readOnly;
     const open = async (...what: Parameters<typeof ImageFile.open>): Promise<ImageFile> => {
       const file = await ImageFile.open(...what);
+      file.readsQuickly = !repeatable;
       this.#outside.push(this.#cleanUp.adopt(file, () => file.close()));
       return file;
     };

@@ -42,10 +42,10 @@ function shareAsItIs(file: ImageFile): Shared {
 function guarded(storage: BlockStorage, file: ImageFile, isIntact: () => boolean): BlockStorage {
   return {
     size: storage.size,
-    async read(position: number, bytes: Uint8Array): Promise<void> {
-      await storage.read(position, bytes);
-      if (!isIntact()) throw new Error(`${file.label} has been changed under its overlay`);
-    },
+    read: (position, bytes) =>
+      after(storage.read(position, bytes), () => {
+        if (!isIntact()) throw new Error(`${file.label} has been changed under its overlay`);
+      }),
   };
 }
 

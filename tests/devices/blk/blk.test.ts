@@ -1,4 +1,5 @@
 import assert from "node:assert/strict";
+import { Vm } from "../../../compose.ts";
 import { blk, type BlkOptions } from "../../../devices/blk/blk.ts";
 import type { BlkControls } from "../../../devices/blk/disk.ts";
 import { BLK_RULES } from "../../../devices/blk/rules.ts";
@@ -252,6 +253,15 @@ Deno.test("a resize reaches the file and the driver, and blames no one", async (
   assert.deepEqual([await d.read(2, 512), rulesOf(vm)], [IO_ERROR, []]);
   await refuses(() => disk.resize("big"), /not a size/);
   await refuses(() => vm.device<BlkControls>("blk1").resize("1M"), /fixed size/);
+});
+
+Deno.test("on the virtual clock, the host's cache does not decide when a read ends", async () => {
+  await using file = await image(noise(4096));
+  const modules = [blk({ path: file.path })];
+  await using vm = await Vm.create({ memory: "16M", clock: "virtual", modules });
+  const read = diskDriver(vm).read(0, 512);
+  assert.equal(vm.device("blk0").queue(0).inspect().inFlight.length, 1);
+  assert.deepEqual(await read, noise(512));
 });
 
 Deno.test("a discard gives the file's space back", async () => {

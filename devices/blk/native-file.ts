@@ -1,0 +1,45 @@
+/** Two things that only the C library can do with an image. A disk works without either. */
+
+import { closeSync, fstatSync, openSync } from "node:fs";
+import { type Libc, libcIfAllowed } from "../host/libc.ts";
+
+/** For `fallocate`: FALLOC_FL_KEEP_SIZE and FALLOC_FL_PUNCH_HOLE. */
+const PUNCH_HOLE = 1 | 2;
+const RWF_NOWAIT = 8;
+
+export function keyOf({ dev, ino }: { dev: number; ino: number | null }): string {
+  return `${dev}:${ino}`;
+}
+
+export class NativeFile {
+  readonly #iovec = new BigUint64Array(2);
+
+  private constructor(private readonly libc: Libc, private readonly descriptor: number) {}
+
+  /** Undefined without FFI, or if `path` no longer leads to the file that has `key`. */
+  static open(path: string, writable: boolean, key: string): NativeFile | undefined {
+    const libc = libcIfAllowed();
+    if (!libc) return undefined;
+    const descriptor = openSync(path, writable ? "r+" : "r");
+    if (keyOf(fstatSync(descriptor)) === key) return new NativeFile(libc, descriptor);
+    closeSync(descriptor);
+  }
+
+  /** Returns whether the host had all of it in its cache. It never waits for the host's disk. */
+  readCached(position: number, bytes: Uint8Array): boolean {
+    this.#iovec[0] = Deno.UnsafePointer.value(Deno.UnsafePointer.of(bytes as BufferSource));
+    this.#iovec[1] = BigInt(bytes.length);
+    const count = this.libc.preadv2(this.descriptor, this.#iovec, 1, BigInt(position), RWF_NOWAIT);
+    return count === bytes.length;
+  }
+
+  /** Resolves to whether the host's file system could do it. */
+  async punchHole(position: number, length: number): Promise<boolean> {
+    const range = [BigInt(position), BigInt(length)] as const;
+    return await this.libc.fallocate(this.descriptor, PUNCH_HOLE, ...range) === 0;
+  }
+
+  close(): void {
+    closeSync(this.descriptor);
+  }
+}
