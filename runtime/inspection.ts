@@ -63,11 +63,21 @@ export interface QueueInfo {
   readonly used: readonly ChainInfo[];
 }
 
-/** One of a device's virtqueues. */
+/** An occupied place in a ring. */
+export interface Slot {
+  readonly state: "pending" | "inFlight" | "used";
+  readonly chain: ChainInfo;
+}
+
+/** One of a device's virtqueues. In Deno's Jupyter kernel, it shows as its `picture`. */
 export interface Queue {
   readonly name: string;
   /** Has no side effects. */
   inspect(): QueueInfo;
+  /** The chains of `inspect`, laid out along the ring from its first slot. */
+  slots(): (Slot | undefined)[];
+  /** The ring drawn as a ring, with its chains, as a fragment of HTML. */
+  picture(): string;
 }
 
 /** Which requests a fault applies to. */

@@ -1,12 +1,14 @@
 /** What a script gets from `vm.device(name)`. */
 
 import { InputError } from "../../runtime/errors.ts";
-import type { Device, Fault, InjectedFault, Queue } from "../../runtime/machine.ts";
+import type { Device, Fault, InjectedFault, Queue, QueueInfo } from "../../runtime/machine.ts";
 import type { VirtioCore } from "./core.ts";
 import { diagnose } from "./diagnose.ts";
 import { checkFault } from "./faults.ts";
 import { inspectQueue } from "./inspect.ts";
+import { pictureOf } from "./picture.ts";
 import { statusNames } from "./protocol.ts";
+import { slotsOf } from "./slots.ts";
 
 export function plainData({ name, type, status, features, transport, queues }: Device): object {
   return { name, type, status, features, transport, queues: queues.map(({ name }) => name) };
@@ -14,10 +16,13 @@ export function plainData({ name, type, status, features, transport, queues }: D
 
 export function scriptView(core: VirtioCore, type: string): Device {
   const { server, negotiation, transport: { kind, irq, base, slot } } = core;
-  const queues = core.queues.map((queue): Queue => ({
-    name: queue.definition.name,
-    inspect: () => inspectQueue(core, queue, (request) => server.faultOf(queue.index, request)),
-  }));
+  const queues = core.queues.map((queue): Queue => {
+    const { index, definition: { name } } = queue;
+    const inspect = (): QueueInfo =>
+      inspectQueue(core, queue, (request) => server.faultOf(index, request));
+    const picture = (): string => pictureOf(`${core.name} ${index}: ${name}`, inspect());
+    return shownInJupyter({ name, inspect, slots: () => slotsOf(inspect()), picture }, picture);
+  });
   const features = [...negotiation.features.keys()];
   const device: Device = {
     name: core.name,
@@ -51,9 +56,16 @@ export function scriptView(core: VirtioCore, type: string): Device {
     },
   };
   if (core.behavior.controls) addControls(device, core.behavior.controls);
+  shownInJupyter(device, () => queues.map((queue) => queue.picture()).join(""));
   return Object.defineProperty(device, Symbol.for("Deno.customInspect"), {
     value: (inspect: typeof Deno.inspect, options: Deno.InspectOptions): string =>
       `Device ${inspect(plainData(device), options)}`,
+  });
+}
+
+function shownInJupyter<Shown>(shown: Shown, html: () => string): Shown {
+  return Object.defineProperty(shown, Symbol.for("Jupyter.display"), {
+    value: () => ({ "text/html": html(), "text/plain": Deno.inspect(shown) }),
   });
 }
 
