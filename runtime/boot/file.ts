@@ -5,8 +5,8 @@ import { InputError } from "../errors.ts";
 import type { FileSource } from "../options.ts";
 import { formatSize, GIB } from "../size.ts";
 
-/** No guest has the memory for more. */
-const LARGEST_FILE = 3 * GIB;
+/** A file may outgrow the guest's memory by its debug information, which is not loaded. */
+const ALWAYS_READ = GIB;
 
 /** A file's content. Reading beyond its end is reported as the truncation that it is. */
 export class BootFile {
@@ -114,7 +114,8 @@ export function firstLine(error: unknown): string {
 async function readLocal(path: string | URL, limit: number): Promise<Uint8Array> {
   const { isFile, isDirectory, size } = await Deno.stat(path);
   if (isDirectory) throw new Deno.errors.IsADirectory();
-  if (size > LARGEST_FILE) throw tooLarge(LARGEST_FILE);
+  const largest = Math.max(limit, ALWAYS_READ);
+  if (size > largest) throw tooLarge(largest);
   if (isFile) return await Deno.readFile(path);
   return await collect((await Deno.open(path)).readable, limit);
 }
