@@ -51,7 +51,7 @@ export function ring(device: Device, index: number): string {
     `  ${counted(counts.notifications, "notification")}, ${counts.used} used, ` +
     `${counted(counts.interrupts, "interrupt")}; interrupts ${wanted}`,
     "",
-    ...drawing(info),
+    ...drawing(info, queue.slots().map((slot) => MARKS[slot?.state ?? "none"])),
     "",
     chains(`pending (${MARKS.pending})`, info.pending),
     chains(`in flight (${MARKS.inFlight})`, info.inFlight),
@@ -60,8 +60,7 @@ export function ring(device: Device, index: number): string {
 }
 
 /** A mark for each slot, in rows, with an arrow under each index. */
-function drawing(info: QueueInfo): string[] {
-  const marks = slotMarks(info);
+function drawing(info: QueueInfo, marks: readonly string[]): string[] {
   const arrows = (["used", "avail"] as const).map((name) => {
     const index = info[`${name}Index`];
     const wrap = info.wrap ? `, wrap ${Number(info.wrap[name])}` : "";
@@ -80,26 +79,6 @@ function drawing(info: QueueInfo): string[] {
     above = row;
   }
   return lines;
-}
-
-function slotMarks(info: QueueInfo): string[] {
-  const { layout, size, usedIndex, availIndex } = info;
-  // A split ring holds one head for each chain. A packed one holds the descriptors themselves.
-  const slots = (list: readonly ChainInfo[]): number =>
-    list.reduce(
-      (sum, chain) => sum + (layout === "split" || chain.indirect ? 1 : chain.buffers.length || 1),
-      0,
-    );
-  const marks = new Array<string>(size).fill(MARKS.none);
-  const paint = (start: number, count: number, mark: string): void => {
-    for (let i = 0; i < Math.min(count, size); i++) {
-      marks[((start + i) % size + size) % size] = mark;
-    }
-  };
-  paint(usedIndex - slots(info.used), slots(info.used), MARKS.used);
-  paint(usedIndex, slots(info.inFlight), MARKS.inFlight);
-  paint(availIndex - slots(info.pending), slots(info.pending), MARKS.pending);
-  return marks;
 }
 
 function chains(title: string, list: readonly ChainInfo[]): string {
