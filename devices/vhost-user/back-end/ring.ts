@@ -2,11 +2,12 @@
 
 import { setTimeout as sleep } from "node:timers/promises";
 import { InputError } from "../../../runtime/errors.ts";
-import { POLL, signalEvent, takeEvent, type Watch, watch } from "../../host/poller.ts";
+import { signalEvent } from "../../host/poller.ts";
 import { closeAll, stopBlocking } from "../../host/unix-socket.ts";
 import type { VirtioCore } from "../../virtio/core.ts";
 import { INDEX_MASK, RING } from "../../virtio/split-ring.ts";
 import type { Virtqueue } from "../../virtio/virtqueue.ts";
+import { Kicks } from "./kicks.ts";
 import type { ForeignMemory } from "./memory.ts";
 
 /** In a packed ring's base, the wrap counter lies above the index. */
@@ -29,7 +30,7 @@ export class ServedRing {
   readonly #core: VirtioCore;
   readonly #queue: Virtqueue;
   readonly #files: Partial<Record<RingFile, number>> = {};
-  #watch: Watch | undefined;
+  #kicks: Kicks | undefined;
   #poller: ReturnType<typeof setInterval> | undefined;
 
   constructor(core: VirtioCore, readonly index: number) {
@@ -54,6 +55,7 @@ export class ServedRing {
   signal(kind: RingFile): void {
     const fd = this.#files[kind];
     if (fd !== undefined) signalEvent(fd);
+    this.#kicks?.expect();
   }
 
   /** Hands the ring to the device, whose features must be settled. */
@@ -119,16 +121,18 @@ export class ServedRing {
       this.#poller = setInterval(() => this.#look(), POLL_MS);
       return;
     }
-    const interests = [{ fd, events: POLL.IN }];
-    this.#watch = watch(() => interests, () => {
-      const outcome = takeEvent(fd);
-      if (outcome === "ended") this.#stopListening();
-      else if (outcome === "set" && this.isRunning) this.#core.notify(this.index);
+    const { queues } = this.#core;
+    this.#kicks = new Kicks(fd, {
+      kicked: () => this.isRunning && this.#core.notify(this.index),
+      // A device with queues that wait for input always has something to hear from elsewhere.
+      isIdle: queues.some(({ definition }) => definition.onDemand)
+        ? undefined
+        : () => queues.every(({ requests }) => requests.size === 0),
     });
   }
 
   #stopListening(): void {
-    this.#watch?.stop();
+    this.#kicks?.stop();
     clearInterval(this.#poller);
   }
 }
