@@ -66,7 +66,7 @@ async function exercise(kernel) {
 
     await shell(vm, "ipconfig -d 10.0.0.2:::255.0.0.0::eth0:off || ifconfig eth0 10.0.0.2");
     vm.device("net0").send(Uint8Array.fromHex(ECHO_REQUEST));
-    assert.equal(await vm.until(reply, "the ping's reply", WAIT), `0000ffff00000000${ECHO_DATA}`);
+    assert.equal(await vm.until(reply, "the ping's reply", WAIT), "00".repeat(8) + ECHO_DATA);
 
     vm.console.write("poweroff -f || poweroff\n");
     assert.deepEqual(await vm.wait(WAIT), { reason: "poweroff", message: "Power down" });
