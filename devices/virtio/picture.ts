@@ -117,10 +117,9 @@ function arcs(info: QueueInfo, listed: ReadonlyMap<ChainInfo, string>): Markup[]
 function pointer(info: QueueInfo, name: "avail" | "used"): Markup {
   const { state, y, shape } = POINTERS[name];
   const index = info[`${name}Index`];
-  // The angle is not reduced to one turn, so that an animated pointer keeps going forwards.
-  const turns = index / info.size + Number(info.wrap?.[name] === false);
+  const degrees = Math.round(360 * (index % info.size) / info.size);
   return markup`<path class="${name}" d="${shape}" fill="${STATES[state].colour}"
-    transform="rotate(${360 * turns})"/><text y="${y}" font-weight="bold">${name} ${index}</text>`;
+    transform="rotate(${degrees})"/><text y="${y}" font-weight="bold">${name} ${index}</text>`;
 }
 
 function entry(key: string, chain: ChainInfo): Markup {

@@ -89,6 +89,18 @@ byId("rings").addEventListener("click", (event) => {
   entry.scrollIntoView({ block: "nearest" });
 });
 
+/**
+ * Adds whole turns to a pointer's next angle, so that it never sweeps backwards past the top.
+ *
+ * @type {(next: SVGPathElement, shown: SVGPathElement) => void}
+ */
+function turnForwards(next, shown) {
+  const [to, from] = [next, shown].map((path) =>
+    Number(path.getAttribute("transform").match(/\d+/))
+  );
+  next.setAttribute("transform", `rotate(${to + 360 * Math.ceil((from - to) / 360)})`);
+}
+
 // What the server sends, by name.
 
 let lastRegisters = new Map();
@@ -127,6 +139,8 @@ const SHOW = {
     for (const entry of body.querySelectorAll("details")) {
       entry.open = openChains.has(chainId(entry));
     }
+    const shown = byId("rings").querySelectorAll("path");
+    body.querySelectorAll("path").forEach((next, i) => turnForwards(next, shown[i] ?? next));
     update(byId("rings"), [...body.childNodes]);
   },
   timeline({ totals, moments }) {

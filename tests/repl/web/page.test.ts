@@ -45,6 +45,13 @@ testWith(["chromium"], "the live picture, in a browser", async (t) => {
     const { width } = await disk.locator("svg").boundingBox();
     await disk.locator("svg").click({ position: { x: 0.55 * width, y: 0.15 * width } });
     await see("[open] summary", "write 1 sector at 5");
+
+    for (let index = 4; index <= size + 1; index++) {
+      await type("read 0");
+      await disk.getByText(`used ${index}`, { exact: true }).waitFor();
+    }
+    const pastTheTop = `rotate(${360 + 360 / size})`;
+    assert.equal(await disk.locator(".used").getAttribute("transform"), pastTheTop);
   });
 
   await t.step("the timeline has traps, hypercalls and interrupts", async () => {

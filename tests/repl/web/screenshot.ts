@@ -10,6 +10,7 @@ await using browser = await openBrowser();
 const { page, see, type } = browser;
 await page.goto(server.url);
 vm.resume();
+await see("#console", "guest#");
 for (const line of ["write 1 hello", "read 1", "ping", "run heap", "bug loop"]) {
   await vm.console.expect("guest# ");
   await type(line);
