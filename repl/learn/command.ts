@@ -1,8 +1,9 @@
 /** `ringside learn`: lists the exercises, hands out starters, and checks answers. */
 
 import { existsSync } from "node:fs";
-import { type Command, InvalidArgumentError } from "commander";
+import type { Command } from "commander";
 import { InputError } from "../../mod.ts";
+import { seconds, wholeNumber } from "../flags.ts";
 import { Ending, type Lifetime, STATUS } from "../lifetime.ts";
 import { writeText } from "../terminal.ts";
 import { errorMessage, printable } from "../text.ts";
@@ -39,19 +40,9 @@ export function defineLearn(command: Command, lifetime: Lifetime): void {
     .option("--json", "print results as JSON; with no number, for every exercise")
     .option("--linux", "build the Linux guest if a check can use it; that needs apt")
     .option("--no-linux", "leave Linux out, even if it has been built")
-    .option("--seed <number>", "repeat the cases of an earlier check", parseSeed)
-    .option("--timeout <seconds>", "the limit for each step of a check", parseSeconds, STEP_SECONDS)
+    .option("--seed <number>", "repeat the cases of an earlier check", wholeNumber)
+    .option("--timeout <seconds>", "the limit for each step of a check", seconds, STEP_SECONDS)
     .action((which: string | undefined, flags: LearnFlags) => learn(which, flags, lifetime.signal));
-}
-
-function parseSeed(text: string): number {
-  if (/^\d+$/.test(text) && Number(text) < SEEDS) return Number(text);
-  throw new InvalidArgumentError(`Give a whole number below ${SEEDS}.`);
-}
-
-function parseSeconds(text: string): number {
-  if (Number(text) > 0) return Number(text);
-  throw new InvalidArgumentError("Give a number of seconds above 0.");
 }
 
 async function learn(

@@ -59,6 +59,6 @@ export async function examine(
 function describe(error: unknown, url: string): string {
   if (!(error instanceof Error)) return `it threw ${show(error)}`;
   const text = stripVTControlCharacters(String(error));
-  const line = error.stack?.split(url)[1]?.match(/^:(\d+)/)?.[1];
+  const line = error.stack?.split(url.slice(url.lastIndexOf("/")))[1]?.match(/^:(\d+)/)?.[1];
   return line === undefined ? text : `line ${line}: ${text}`;
 }

@@ -1,7 +1,7 @@
 /** One virtio device on a bare board, for the exercises in which the answer is the driver. */
 
 import { setTimeout as sleep } from "node:timers/promises";
-import { blk, type Device, type Finding, type Module, virtioDriver, Vm } from "../../../mod.ts";
+import { blk, type Device, type Finding, type Module, Vm } from "../../../mod.ts";
 import { type Exam, Mismatch } from "../exam.ts";
 
 export const SECTOR_SIZE = 512;
@@ -11,7 +11,25 @@ export const WIRING = { transport: "mmio", queueSize: 8 } as const;
 /** RAM that nothing else uses. */
 export const SCRATCH = 0x10000;
 
-const QUEUE_NOTIFY = 0x50;
+/** Of virtio over MMIO (section 4.2.2). */
+const REGISTER = {
+  identity: [0x00, 0x04, 0x08],
+  features: 0x20,
+  featuresWord: 0x24,
+  queue: 0x30,
+  queueLimit: 0x34,
+  queueSize: 0x38,
+  queueReady: 0x44,
+  doorbell: 0x50,
+  causes: 0x60,
+  acknowledge: 0x64,
+  status: 0x70,
+  areas: [0x80, 0x90, 0xa0],
+};
+const STATUS = { acknowledge: 1, driver: 2, driverOk: 4, featuresOk: 8 };
+/** In the first word of features, and in the second. */
+const EVENT_IDX = 1 << 29, VERSION_1 = 1;
+const AREA_SIZE = 0x1000;
 const DESCRIPTOR = { size: 16, address: 0, length: 8, flags: 12, next: 14 };
 const FLAG = { next: 1, write: 2 };
 const AVAILABLE = { index: 2, entries: 4, entrySize: 2 };
@@ -44,6 +62,16 @@ export function expectNoFindings({ findings }: Vm): void {
   if (findings.length > 0) throw new Mismatch("no rule of virtio to be broken", describe(findings));
 }
 
+function registersOf({ bus, devices: [{ transport }] }: Vm): {
+  read: (register: number) => number;
+  write: (register: number, value: number) => void;
+} {
+  return {
+    read: (register) => bus.read(transport.base! + register, 4),
+    write: (register, value) => bus.write(transport.base! + register, 4, value),
+  };
+}
+
 /** The device's first queue, which is set up already. The starters declare what they use of it. */
 export class BenchQueue {
   readonly size: number;
@@ -56,9 +84,25 @@ export class BenchQueue {
   readonly #device: Device;
   #interruptsHeard = 0;
 
-  /** Does the handshake too. */
-  static start(vm: Vm, features: string[] = []): BenchQueue {
-    virtioDriver(vm, vm.devices[0].name, { features });
+  /** Does the handshake too. `virtioDriver` would go on to tend the ring, which is the answer's job. */
+  static start(vm: Vm, { eventIndex = false }: { eventIndex?: boolean } = {}): BenchQueue {
+    const { read, write } = registersOf(vm);
+    const announce = (bit: number): void => write(REGISTER.status, read(REGISTER.status) | bit);
+    REGISTER.identity.forEach(read);
+    write(REGISTER.status, 0);
+    announce(STATUS.acknowledge);
+    announce(STATUS.driver);
+    [eventIndex ? EVENT_IDX : 0, VERSION_1].forEach((bits, word) => {
+      write(REGISTER.featuresWord, word);
+      write(REGISTER.features, bits);
+    });
+    announce(STATUS.featuresOk);
+    read(REGISTER.status);
+    write(REGISTER.queue, 0);
+    write(REGISTER.queueSize, read(REGISTER.queueLimit));
+    REGISTER.areas.forEach((register, index) => write(register, (index + 1) * AREA_SIZE));
+    write(REGISTER.queueReady, 1);
+    announce(STATUS.driverOk);
     return new BenchQueue(vm);
   }
 
@@ -67,7 +111,7 @@ export class BenchQueue {
     const { size, areas } = this.#device.queue(0).inspect();
     this.size = size;
     [this.descriptors, this.available, this.used] = [areas.descriptor, areas.driver, areas.device];
-    this.doorbell = this.#device.transport.base! + QUEUE_NOTIFY;
+    this.doorbell = this.#device.transport.base! + REGISTER.doorbell;
   }
 
   /** Offers a chain, from descriptor 0, and notifies. */
@@ -104,6 +148,8 @@ export class BenchQueue {
       throw new Mismatch("an interrupt", `the driver would wait for ever. ${why}`);
     }
     this.#interruptsHeard = interrupts;
+    const { read, write } = registersOf(this.#vm);
+    write(REGISTER.acknowledge, read(REGISTER.causes));
   }
 
   get served(): number {

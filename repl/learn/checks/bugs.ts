@@ -49,7 +49,7 @@ async function checkWrite(exam: Exam): Promise<void> {
 
 async function checkEntropy(exam: Exam): Promise<void> {
   await using vm = await createBench(rng(WIRING));
-  const queue = BenchQueue.start(vm, ["EVENT_IDX"]);
+  const queue = BenchQueue.start(vm, { eventIndex: true });
   const ring = vm.devices[0].queue(0);
   for (let count = 1; count <= 2 * queue.size; count++) {
     if (count === 1) exam.step("the third driver gets random bytes");

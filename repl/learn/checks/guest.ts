@@ -50,6 +50,7 @@ export async function expectReply(vm: Vm, command: string, reply: string): Promi
 export async function runTo(vm: Vm, place: string | number): Promise<void> {
   using _ = vm.breakpoint(place);
   const exit = await vm.run(PATIENCE);
+  if (exit?.cause) throw exit.cause;
   if (exit) throw new Mismatch("the guest to go on", `it stopped: ${exit.message}`);
 }
 

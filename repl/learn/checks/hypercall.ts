@@ -35,6 +35,8 @@ export async function checkHypercall(exam: Exam): Promise<void> {
     await addCall(exam, rogue);
     using _ = rogue.breakpoint(prepareCall(rogue, address, length));
     const exit = await rogue.run();
+    // A handler that throws stops the machine too, but that crash is the Host's.
+    if (exit?.cause) throw exit.cause;
     if (exit?.reason === "crash") continue;
     const happened = exit ? `it ended as "${exit.reason}"` : "the Guest went on";
     throw new Mismatch(`a crash from CHECKSUM(${hex(address)}, ${length})`, happened);

@@ -38,7 +38,7 @@ Deno.test("learn hands out a starter, and then checks it and leaves it alone", a
 Deno.test("--json grades a folder, whatever its answers do", async () => {
   await using folder = await scratchFolder();
   const answers = {
-    "02-batching.ts": "export function trace() {\n  throw new Error('\\u009b2Jno');\n}",
+    "02-batching.ts": "export function trace() {\n  throw new Error('\\x07no');\n}",
     "03-walk.ts": `\ufeff${await solution("03-walk.ts")}console.log("noise");`
       .replaceAll("\n", "\r\n"),
     "04-ring.ts": "export function (",
@@ -56,7 +56,7 @@ Deno.test("--json grades a folder, whatever its answers do", async () => {
   assert.equal(code, 1);
   assert.deepEqual(results.filter(({ passed }) => passed).map(({ number }) => number), [3, 7]);
   assert.equal(results[0].status, "missing");
-  assert.equal(last(2).happened, "line 2: Error: \\x9b2Jno");
+  assert.equal(last(2).happened, "line 2: Error: \\x07no");
   assert.match(stderr, /noise/);
   assert.match(last(4).happened, /04-ring\.ts:1/);
   assert.match(last(6).happened, /may not exit/);

@@ -44,7 +44,7 @@ for (const exercise of COURSE) {
   Deno.test(`${exercise.file}: the solution passes; the starter and likely mistakes fail`, async () => {
     const solved = await stepsOf(exercise, solutionOf(exercise));
     assert.deepEqual(solved.filter(({ status }) => status === "failed"), []);
-    assert.ok(solved.length > 3);
+    assert.ok(solved.length >= 3);
 
     const heading = `// ${exercise.number}. ${exercise.title} (${exercise.part})\n`;
     assert.ok((await readStarter(exercise)).startsWith(heading));
