@@ -26,6 +26,8 @@ const LONGEST_TOKEN = 512;
 const MARKER_STEP = 256;
 const MAX_SYMBOLS = 1 << 19;
 const LONGEST_TABLES = 12 * MIB;
+/** Offsets lie below this, and the kernel's addresses above. */
+const LARGEST_KERNEL = 512 * MIB;
 const LONG_LENGTH = 0x80;
 /** A guest that fills its memory with look-alikes must not hold the host up. */
 const MAX_CANDIDATES = 64;
@@ -147,8 +149,8 @@ class Search {
   #relative(start: number, count: number): number[] | undefined {
     const offsets = this.#rising(start, count);
     const base = this.#word(start + 4 * count);
-    if (offsets?.[0] !== 0 || base + offsets[count - 1] >= 2 ** 32) return undefined;
-    return offsets.map((offset) => base + offset);
+    if (!offsets || offsets[count - 1] >= LARGEST_KERNEL || base < LARGEST_KERNEL) return undefined;
+    return offsets.map((offset) => (base + offset) >>> 0);
   }
 
   #symbols(start: number, addresses: number[], { texts }: Tokens): RawSymbol[] | undefined {

@@ -74,7 +74,7 @@ Deno.test("kallsyms are found in the layouts of old and new kernels", () => {
   const BASE = 0xc1000000;
   const symbols = Array.from({ length: 700 }, (_, index) => ({
     name: index === 300 ? "long".repeat(50) : `function_${index}`,
-    address: BASE + 16 * index,
+    address: BASE + 0x340 + 16 * index,
   }));
   const words = (values) => [...new Uint8Array(Uint32Array.from(values).buffer)];
   const padded = (bytes) => [...bytes, ...Array(-bytes.length & 3).fill(0)];
