@@ -14,7 +14,7 @@ export function printedTrace(output: string, symbols: GuestSymbols): Frame[] {
   const heading = lines.findLastIndex((line) => line.includes("Call Trace:"));
   if (heading < 0) return [];
   const dump = lines.slice(0, heading);
-  const start = dump.findLastIndex((line) => /\bCPU: \d+ .*PID: /.test(line));
+  const start = dump.findLastIndex((line) => /\b(PID|Pid): \d+/.test(line));
   const faulting = dump.slice(start).filter((line) => /\bEIP(:| is at) /.test(line));
   const rest = lines.slice(heading + 1);
   const end = rest.findIndex((line) => /Modules linked in:|Kernel panic|---\[ end/.test(line));
