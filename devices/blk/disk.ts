@@ -12,7 +12,7 @@ import { Limiter } from "./limiter.ts";
 import type { Medium } from "./medium.ts";
 import { parseRequest, type Request, STATUS, STATUS_SIZE, summarize, UNMAP } from "./request.ts";
 import { Spares } from "./spares.ts";
-import { after, all, type Done, inChunks, SECTOR_SIZE, writeZeros } from "./storage.ts";
+import { after, all, CHUNK_SIZE, type Done, inChunks, SECTOR_SIZE, writeZeros } from "./storage.ts";
 
 /** Of reads, and again of changes. */
 const MAX_UNDER_WAY = 8;
@@ -202,6 +202,7 @@ export class Disk implements VirtioBehavior, Checked {
     if (isTransfer && request.length === 0) return;
     switch (request.kind) {
       case "read":
+        if (this.#readInPlace(start, request.length, chain)) return;
         return inChunks(
           request.length,
           (offset, length) => this.#read(start + offset, length, chain),
@@ -233,6 +234,12 @@ export class Disk implements VirtioBehavior, Checked {
         chain.write(id);
       }
     }
+  }
+
+  /** Returns whether it could be done with no copy, and with no wait for the host's disk. */
+  #readInPlace(position: number, length: number, chain: Chain): boolean {
+    const iovecs = length <= CHUNK_SIZE ? chain.iovecs?.(length) : undefined;
+    return !!iovecs && this.medium.bareImage?.scatterCached(position, iovecs) === length;
   }
 
   #read(position: number, length: number, chain: Chain): Done {

@@ -92,6 +92,11 @@ export class ImageFile implements BlockStorage, Outside {
     });
   }
 
+  /** Reads what the host has cached into an array of `struct iovec`, and says how much that was. */
+  scatterCached(position: number, iovecs: BigUint64Array<ArrayBuffer>): number {
+    return this.#closed ? 0 : this.#native?.scatterCached(position, iovecs) ?? 0;
+  }
+
   write(position: number, bytes: Uint8Array): Done {
     return this.#at(position, async (file) => {
       for (let done = 0; done < bytes.length;) done += await file.write(bytes.subarray(done));

@@ -44,6 +44,8 @@ const CLOSING = new Set<Promise<void>>();
 export class Medium {
   storage!: BlockStorage;
   hasFiles = false;
+  /** The image, if no overlay lies on it. */
+  bareImage: ImageFile | undefined;
   readonly #cleanUp = new AsyncDisposableStack();
   readonly #outside: Outside[] = [];
   #volatile: VolatileStorage | undefined;
@@ -139,6 +141,7 @@ export class Medium {
       this.#overlayFile = await FileOverlay.open(image, file, writes);
     }
     const lower = this.#overlayFile ?? image;
+    if (!overlayPath && (writes || readOnly)) this.bareImage = image;
     if (writes) {
       this.storage = lead(lower, file, this.#cleanUp);
       this.#cleanUp.defer(() => this.#overlayFile?.isDirty ? this.#overlayFile.flush() : undefined);

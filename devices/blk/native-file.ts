@@ -29,8 +29,13 @@ export class NativeFile {
   readCached(position: number, bytes: Uint8Array): boolean {
     this.#iovec[0] = Deno.UnsafePointer.value(Deno.UnsafePointer.of(bytes as BufferSource));
     this.#iovec[1] = BigInt(bytes.length);
-    const count = this.libc.preadv2(this.descriptor, this.#iovec, 1, BigInt(position), RWF_NOWAIT);
-    return count === bytes.length;
+    return this.scatterCached(position, this.#iovec) === bytes.length;
+  }
+
+  /** The same, into an array of `struct iovec`. Returns how much was read. */
+  scatterCached(position: number, iovecs: BigUint64Array<ArrayBuffer>): number {
+    const count = iovecs.length / 2;
+    return this.libc.preadv2(this.descriptor, iovecs, count, BigInt(position), RWF_NOWAIT);
   }
 
   /** Resolves to whether the host's file system could do it. */

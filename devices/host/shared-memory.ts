@@ -19,6 +19,8 @@ const STATX = { WANTED: 0x200, SIZE: 40, LENGTH: 256 };
 export interface Mapping {
   /** Using these after `unmap` would end the process. */
   readonly bytes: Uint8Array<ArrayBuffer>;
+  /** Where they lie in this process. */
+  readonly address: number;
   unmap(): void;
 }
 
@@ -54,6 +56,7 @@ export function mapFile(fd: number, offset: number, length: number): Mapping {
   const address = mmap(0n, end, fd);
   return {
     bytes: bytesAt(Deno.UnsafePointer.create(address + BigInt(offset)), length),
+    address: Number(address) + offset,
     unmap: () => void libc().munmap(address, BigInt(end)),
   };
 }

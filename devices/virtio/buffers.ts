@@ -65,6 +65,19 @@ export class Run {
     });
   }
 
+  /** The first `length` bytes as an array of `struct iovec`, if the memory allows that. */
+  iovecs(length: number): BigUint64Array<ArrayBuffer> | undefined {
+    if (!this.memory.hostAddress) return undefined;
+    const fields: (number | undefined)[] = [];
+    this.#eachPiece(0, length, (address, _, count) => {
+      fields.push(this.memory.hostAddress!(address, count), count);
+    });
+    if (fields.includes(undefined)) return undefined;
+    const iovecs = new BigUint64Array(fields.length);
+    for (let index = 0; index < fields.length; index++) iovecs[index] = BigInt(fields[index]!);
+    return iovecs;
+  }
+
   /** Cuts a range into pieces that lie together in memory. `start` counts from `offset`. */
   #eachPiece(
     offset: number,

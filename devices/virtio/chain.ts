@@ -64,6 +64,7 @@ export interface ChainOutlet {
 export class ActiveChain extends IdleChain {
   readonly buffers: Chain["buffers"];
   readonly #ticket: number;
+  readonly #writable: Run;
   readonly #outlet: ChainOutlet;
   #position = 0;
   #reach = 0;
@@ -73,6 +74,7 @@ export class ActiveChain extends IdleChain {
     super(queue, request.readable, request.writable.length);
     this.buffers = request.offer.buffers;
     this.#ticket = request.ticket;
+    this.#writable = request.writable;
     this.#outlet = outlet;
   }
 
@@ -95,6 +97,10 @@ export class ActiveChain extends IdleChain {
     this.#reach = Math.max(this.#reach, this.#position);
     this.#send({ kind: "write", queue: this.queue, ticket: this.#ticket, offset, bytes });
     return bytes.length;
+  }
+
+  iovecs(length: number): BigUint64Array<ArrayBuffer> | undefined {
+    return this.cancelled ? undefined : this.#writable.iovecs(length);
   }
 
   override drained(): Promise<void> {

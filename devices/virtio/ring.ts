@@ -11,6 +11,8 @@ export interface DriverMemory
   extends Pick<Memory, "size" | "contains" | "read" | "write" | "readInt" | "writeInt"> {
   /** As `read`, for a range that `contains` has passed, but with no copy. It is not for writing. */
   view?(address: number, length: number): Uint8Array;
+  /** Where a range lies in this process, if it is in one piece and nobody need hear of writes. */
+  hostAddress?(address: number, length: number): number | undefined;
 }
 
 export interface Buffer {

@@ -55,9 +55,9 @@ export class ForeignMemory implements DriverMemory {
     ) {
       refuse("overlaps another");
     }
-    const { bytes, unmap } = mapFile(fd, fileOffset, size);
+    const { bytes, address, unmap } = mapFile(fd, fileOffset, size);
     const indices = new Uint16Array(bytes.buffer, 0, Math.floor(size / 2));
-    this.#regions.push({ ...region, bytes, unmap, indices, view: viewOf(bytes) });
+    this.#regions.push({ ...region, bytes, address, unmap, indices, view: viewOf(bytes) });
   }
 
   remove({ guestAddress, size }: Region): void {
@@ -96,6 +96,11 @@ export class ForeignMemory implements DriverMemory {
     if (!region) return this.read(address, length);
     const start = address - region.guestAddress;
     return region.bytes.subarray(start, start + length);
+  }
+
+  hostAddress(address: number, length: number): number | undefined {
+    const region = this.#find(address, length);
+    return region && region.address + (address - region.guestAddress);
   }
 
   write(address: number, bytes: Uint8Array): void {

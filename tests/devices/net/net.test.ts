@@ -1,6 +1,6 @@
 import assert from "node:assert/strict";
 import { summarizeFrame } from "../../../devices/net/summary.ts";
-import { InputError, net, Vm } from "../../../mod.ts";
+import { demoGuest, InputError, net, Vm } from "../../../mod.ts";
 import { runTool, scratchFolder, testWith } from "../../support/tools.ts";
 import { randomNumbers } from "../board.ts";
 import {
@@ -267,6 +267,24 @@ Deno.test("a snapshot keeps the address, the filter and waiting frames, and no b
   assert.equal(copy.device("net0").mac, OTHER);
   assert.ok(copy.device("net0").diagnose().some(({ message }) => /wait: 1;/.test(message)));
   assert.equal(drive(copy).device.mac, (nic.driver.start(), nic.device.mac));
+  await assert.rejects(Deno.stat(pcap), Deno.errors.NotFound);
+});
+
+Deno.test("a replay gets what the recorded guest got, and calls no back end", async () => {
+  await using folder = await scratchFolder();
+  const record = `${folder.path}/recording`;
+  const vm = await Vm.create({ ...demoGuest(), record });
+  vm.resume();
+  await vm.console.expect("guest# ", { timeout: 60_000 });
+  vm.console.write("ping\n");
+  await vm.console.expect("guest# ", { timeout: 60_000 });
+  await vm[Symbol.asyncDispose]();
+  const pcap = `${folder.path}/frames.pcap`;
+  await using copy = await Vm.replay(record, { modules: [net({ pcap, handler: assert.fail })] });
+  await copy.run({ timeout: 60_000 });
+  const received = (vm) => vm.device("net0").queue(0).inspect().used.map(({ summary }) => summary);
+  assert.match(received(vm).at(-1), /^ICMP echo reply 10.0.2.2 > /);
+  assert.deepEqual([received(copy), copy.console.text], [received(vm), vm.console.text]);
   await assert.rejects(Deno.stat(pcap), Deno.errors.NotFound);
 });
 

@@ -57,6 +57,18 @@ for (const [transport, packed] of [["pci-legacy", false], ["mmio", true]]) {
   });
 }
 
+Deno.test("an image is read into scattered buffers, up to its padded end", async () => {
+  await using folder = await scratchFolder();
+  const [path, data] = [`${folder.path}/image`, pattern(4000)];
+  await Deno.writeFile(path, data);
+  await using it = await pair(blk({ path }), { type: "blk" });
+  const queue = virtioDriver(it.vm, "blk0").queue(0);
+  const middle = await queue.request(words(READ, 0, 1, 0), 3, 1000, 22);
+  assert.deepEqual([...middle.data], [...data.slice(512, 1536), 0]);
+  const end = await queue.request(words(READ, 0, 7, 0), 500, 13);
+  assert.deepEqual([...end.data], [...data.slice(3584), ...new Uint8Array(97)]);
+});
+
 Deno.test("a network card of another machine sends and receives", async () => {
   await using it = await pair(net({ handler: (bytes) => bytes.reverse() }), {
     type: "net",

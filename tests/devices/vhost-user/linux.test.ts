@@ -74,6 +74,10 @@ testWith([...APT, "qemu-system-i386"], "Linux under QEMU uses our devices", asyn
     await qemu.booted();
     assert.equal(await shell("md5sum </dev/vda"), md5(source), round);
     await copy("");
+    assert.equal(
+      await shell("dd if=/dev/vdb bs=1M iflag=direct 2>/dev/null | md5sum"),
+      md5(source),
+    );
 
     // The second card goes into a namespace of its own, so that frames must cross our switch.
     await shell("unshare -n sleep 1d & sleep 1; ns=$!; ip link set eth1 netns $ns");
