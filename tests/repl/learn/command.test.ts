@@ -39,7 +39,7 @@ Deno.test("--json grades a folder, whatever its answers do", async () => {
   await using folder = await scratchFolder();
   const answers = {
     "02-batching.ts": "export function trace() {\n  throw new Error('\\x07no');\n}",
-    "03-walk.ts": `\ufeff${await solution("03-walk.ts")}console.log("noise");`
+    "03-walk.ts": `\ufeff${await solution("03-walk.ts")}console.table(["noise"]);`
       .replaceAll("\n", "\r\n"),
     "04-ring.ts": "export function (",
     "06-loader.ts": "Deno.exit(0);",
