@@ -6,13 +6,14 @@
  * and the Host looks at the instruction before it gives the Guest the bad news.
  */
 
-import { Vector } from "../../cpu/x86.ts";
+import { PAGE_MASK, Vector } from "../../cpu/x86.ts";
 import { GUEST_RING, OLD_ABI } from "../../lguest/abi.ts";
 import type { Guest } from "../../lguest/guest.ts";
 import type { AccessSize, Machine } from "../../machine.ts";
 import type { Trap } from "../../roles.ts";
 
 const OPERAND_SIZE_PREFIX = 0x66;
+/** Later kernels run one before they have replaced it, and the Host skips it. */
 const CLI = 0xfa;
 /** All eight forms of `in` and `out` are this opcode, with three bits to tell them apart. */
 const PORT_OPCODE = 0xe4;
@@ -27,8 +28,9 @@ export function emulate(guest: Guest, { kind, vector, errorCode }: Trap): boolea
   if (!isRefusal || regs.cpl !== GUEST_RING) return false;
 
   const start = regs.eip;
+  const { base } = vm.cpu.segment("cs");
   let length = 0;
-  const nextByte = (): number => codeByte(vm, start + length++);
+  const nextByte = (): number => codeByte(vm, base + start + length++ >>> 0);
   let opcode = nextByte();
   const isNarrowed = opcode === OPERAND_SIZE_PREFIX;
   if (isNarrowed) opcode = nextByte();
@@ -38,8 +40,7 @@ export function emulate(guest: Guest, { kind, vector, errorCode }: Trap): boolea
     const size = !(opcode & WIDE) ? 1 : isNarrowed ? 2 : 4;
     if (opcode & OUTPUT) vm.bus.out(port, size, regs.eax);
     else regs.eax = withLowPart(regs.eax, size, vm.bus.in(port, size));
-  } // Later kernels run one `cli` before they have found out that they are Guests.
-  else if (opcode !== CLI || guest.abi === OLD_ABI) return false;
+  } else if (opcode !== CLI || guest.abi === OLD_ABI) return false;
 
   // A listener to the port may have sent the Guest elsewhere.
   if (regs.eip === start) regs.eip = start + length >>> 0;
@@ -47,9 +48,10 @@ export function emulate(guest: Guest, { kind, vector, errorCode }: Trap): boolea
   return true;
 }
 
-function codeByte({ cpu, mmu, memory }: Machine, offset: number): number {
-  const physical = mmu.translate(cpu.segment("cs").base + offset >>> 0);
-  return physical !== undefined && memory.contains(physical, 1) ? memory.readInt(physical, 1) : 0;
+/** Fetches as the CPU just did, so a stale shadow gives us the instruction that really ran. */
+function codeByte({ mmu, bus }: Machine, address: number): number {
+  const mapping = mmu.fill(address, "execute", false);
+  return "page" in mapping ? bus.read(mapping.page + (address & PAGE_MASK), 1) : 0;
 }
 
 function withLowPart(register: number, size: AccessSize, value: number): number {
