@@ -44,7 +44,7 @@ async function round(vm: Vm): Promise<{ sum: string; ms: number }> {
   vm.console.write("\n");
   await vm.console.expect("begun", WAIT);
   const start = performance.now();
-  const sum = (await vm.console.expect(SUM, WAIT)).trim();
+  const [sum] = SUM.exec(await vm.console.expect(SUM, WAIT))!;
   await vm.pause();
   return { sum, ms: performance.now() - start };
 }
