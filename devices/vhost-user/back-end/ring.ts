@@ -25,6 +25,8 @@ export class ServedRing {
   addresses: { descriptors: bigint; available: bigint; used: bigint } | undefined;
   /** Where to go on from. */
   base = 0;
+  /** It had moved on from its beginning when it last stopped. */
+  wasUsed = false;
   isStarted = false;
   isEnabled = false;
   readonly #core: VirtioCore;
@@ -85,21 +87,30 @@ export class ServedRing {
   async drain(): Promise<void> {
     if (!this.isRunning) return;
     this.#stopListening();
-    const { definition, requests, state: { cursor, setup: { size } }, layout } = this.#queue;
+    const { definition, requests } = this.#queue;
     const isBusy = (): boolean => requests.size > 0 && !this.#core.state.breakage;
     // Buffers that wait for input are left in the ring, to be found again at the next start.
     for (const end = Date.now() + DRAIN_MS; !definition.onDemand && isBusy() && Date.now() < end;) {
       await sleep(POLL_MS);
     }
+    this.halt();
+  }
+
+  /** Takes the ring from the device at once. What is in flight comes again at the next start. */
+  halt(): void {
+    if (!this.isRunning) return;
+    const { state: { cursor, setup: { size } }, layout } = this.#queue;
+    this.#stopListening();
     this.#core.attend(undefined);
     const place = cursor.used % size | (cursor.used < size ? WRAP : 0);
     this.base = layout === "packed" ? (place << 16 | place) >>> 0 : cursor.used;
+    this.wasUsed = !this.isAtStart;
     this.#core.resetQueue(this.index);
   }
 
   /** Whether the base is that of a ring which has never been used. */
-  isAtStart(isPacked: boolean): boolean {
-    return (this.base & INDEX_MASK) === (isPacked ? WRAP : 0);
+  get isAtStart(): boolean {
+    return (this.base & INDEX_MASK) === (this.#queue.layout === "packed" ? WRAP : 0);
   }
 
   close(): void {

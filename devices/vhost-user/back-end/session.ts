@@ -4,7 +4,6 @@ import { words } from "../../../runtime/bytes.ts";
 import { InputError } from "../../../runtime/errors.ts";
 import { stopBlocking } from "../../host/unix-socket.ts";
 import type { VirtioCore } from "../../virtio/core.ts";
-import { FEATURE } from "../../virtio/protocol.ts";
 import { Channel } from "../channel.ts";
 import {
   CONFIG_CHANGE,
@@ -47,6 +46,8 @@ export class Session {
   #features: bigint | undefined;
   /** The features with which the device was started, if it has been. */
   #settled: bigint | undefined;
+  /** All the rings have been stopped, and none has yet shown why. */
+  #mayBeReset = false;
   #protocol = 0n;
   #toFrontEnd: Channel | undefined;
   /** The configuration as the front end last read it. */
@@ -195,18 +196,28 @@ export class Session {
     if (!ring.isStarted || !ring.isEnabled || ring.isRunning) return;
     const features = this.#features;
     if (features === undefined) throw new InputError("a ring cannot start before SET_FEATURES");
-    // A front end says the same for a pause as for a reset. Only the next start tells them apart.
-    const isPacked = (features >> BigInt(FEATURE.RING_PACKED) & 1n) === 1n;
-    const isAfresh = ring.isAtStart(isPacked) && !this.rings.some(({ isRunning }) => isRunning);
-    if (isAfresh || features !== this.#settled) {
-      this.#settled = undefined;
-      if (!startDevice(this.#core, features)) {
-        throw new InputError(`the device refuses the features 0x${features.toString(16)}`);
-      }
-      this.#settled = features;
-    }
+    // A front end says the same for a pause as for a reset. What tells them apart is whether a ring
+    // that had been used goes on from there.
+    this.#mayBeReset ||= !this.rings.some(({ isRunning }) => isRunning);
+    const isBroken = this.#core.state.breakage !== undefined;
+    const isReset = this.#mayBeReset && ring.isAtStart && (ring.wasUsed || isBroken);
+    if (ring.wasUsed) this.#mayBeReset = false;
+    if (isReset || features !== this.#settled) this.#restartDevice(features);
     ring.run(this.#memory);
     this.tellOfNewConfig();
+  }
+
+  #restartDevice(features: bigint): void {
+    const running = this.rings.filter(({ isRunning }) => isRunning);
+    for (const ring of running) ring.halt();
+    for (const ring of this.rings) ring.wasUsed = false;
+    this.#settled = undefined;
+    this.#mayBeReset = false;
+    if (!startDevice(this.#core, features)) {
+      throw new InputError(`the device refuses the features 0x${features.toString(16)}`);
+    }
+    this.#settled = features;
+    for (const ring of running) ring.run(this.#memory);
   }
 
   async #stop(ring: ServedRing): Promise<Uint8Array> {

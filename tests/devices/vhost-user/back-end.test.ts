@@ -155,6 +155,30 @@ Deno.test("with protocol features a ring waits to be enabled, and regions come o
   assert.equal(server.vm.findings[0].rule, "buffer-outside-memory");
 });
 
+Deno.test("a pause keeps the device's state and a reboot does not, though one ring is unused", async () => {
+  let resets = 0;
+  const queues = ["unused", "used"];
+  await using server = await served(
+    virtioDevice({ id: 42, queues, request() {}, reset: () => resets++ }),
+  );
+  using front = frontEnd(server.socket);
+  const stopAndStart = async (base) => {
+    for (const index of [0, 1]) await front.ask("GET_VRING_BASE", words(index, 0));
+    if (base === 0) front.memory.fill(0);
+    await front.prepare();
+    await front.start(0);
+    await front.start(1, base);
+  };
+  front.offer(1);
+  await front.prepare();
+  await front.start(1);
+  await stopAndStart(1);
+  assert.equal(resets, 1);
+  await stopAndStart(0);
+  assert.equal(resets, 2);
+  assert.ok(server.vm.devices[0].queues.every((queue) => queue.inspect().ready));
+});
+
 Deno.test("a stop waits for the requests in flight", async () => {
   await using server = await served();
   using front = frontEnd(server.socket);
