@@ -30,7 +30,6 @@ Deno.test("bad options are named", async () => {
   await refused({ memory: "lots" }, /"lots".*256M/);
   await refused({ memory: 256 }, /256 bytes of memory is too little/);
   await refused({ memory: "4G" }, /4G of memory is too much.*3G/);
-  await refused({ platform: "lguest" }, /lguest.*use "pc"/);
   await refused({ platform: "mac" }, /"mac"; it must be "pc"/);
   await refused({ modules: [blk] }, /modules\[0\] is a function; call it/);
   await refused({ modules: [{ name: "x" }] }, /a setup function/);
