@@ -1,6 +1,6 @@
 /** Reads the files that a guest boots from. */
 
-import { concat, viewOf } from "../bytes.ts";
+import { concat, hasSignature, viewOf } from "../bytes.ts";
 import { InputError } from "../errors.ts";
 import type { FileSource } from "../options.ts";
 import { formatSize, GIB } from "../size.ts";
@@ -56,15 +56,23 @@ export class BootFile {
   }
 }
 
-/** `role` is such as "kernel". `limit` bounds a source whose size is not known beforehand. */
-export async function readFile(source: FileSource, role: string, limit: number): Promise<BootFile> {
+/**
+ * `role` is such as "kernel". `limit` bounds a source whose size is not known beforehand. Of a
+ * local file that does not start with `signature`, only the start is read.
+ */
+export async function readFile(
+  source: FileSource,
+  role: string,
+  limit: number,
+  signature = "",
+): Promise<BootFile> {
   if (source instanceof Uint8Array) return new BootFile(source, role, `the ${role}`);
   const name = String(source);
   const label = `the ${role} ${JSON.stringify(name.startsWith("data:") ? "data:…" : name)}`;
   try {
     const url = asUrl(source);
     const remote = url !== undefined && url.protocol !== "file:";
-    const bytes = await (remote ? download(url, limit) : readLocal(url ?? name, limit));
+    const bytes = await (remote ? download(url, limit) : readLocal(url ?? name, limit, signature));
     return new BootFile(bytes, name, label);
   } catch (error) {
     throw new InputError(`${label} ${explain(error)}`, { cause: error });
@@ -111,13 +119,22 @@ export function firstLine(error: unknown): string {
   return (error instanceof Error ? error.message : String(error)).split("\n")[0];
 }
 
-async function readLocal(path: string | URL, limit: number): Promise<Uint8Array> {
+async function readLocal(
+  path: string | URL,
+  limit: number,
+  signature: string,
+): Promise<Uint8Array> {
   const { isFile, isDirectory, size } = await Deno.stat(path);
   if (isDirectory) throw new Deno.errors.IsADirectory();
   const largest = Math.max(limit, ALWAYS_READ);
   if (size > largest) throw tooLarge(largest);
+  if (isFile && !signature) return await Deno.readFile(path);
+  using file = await Deno.open(path);
+  const start = new Uint8Array(signature.length);
+  const length = await file.read(start) ?? 0;
+  if (!hasSignature(start, 0, signature.slice(0, length))) return start;
   if (isFile) return await Deno.readFile(path);
-  return await collect((await Deno.open(path)).readable, limit);
+  return concat([start.subarray(0, length), await collect(file.readable, limit)]);
 }
 
 async function download(url: URL, limit: number): Promise<Uint8Array> {

@@ -11,7 +11,7 @@ import { formatSize, GIB } from "../../size.ts";
 
 export type FileKind = "snapshot" | "recording";
 
-const MAGIC = "RINGSIDE";
+export const MAGIC = "RINGSIDE";
 const KIND_TAGS: Record<FileKind, string> = { snapshot: "SNAP", recording: "RCRD" };
 const VERSION = 1;
 const VERSION_OFFSET = 12;

@@ -10,7 +10,7 @@ import { type FileSource, MAX_MEMORY } from "../../options.ts";
 import { saved, type Shape } from "../../saved.ts";
 import { PAGE_SIZE } from "../../size.ts";
 import type { Parts } from "../../parts.ts";
-import { type FileKind, FrameReader, FrameWriter } from "./frames.ts";
+import { type FileKind, FrameReader, FrameWriter, MAGIC } from "./frames.ts";
 import { cannotWrite, writeAtomically } from "./output.ts";
 import { captureRam, type RamImage } from "./ram-image.ts";
 import {
@@ -128,7 +128,7 @@ export async function loadSnapshot<Plan>(
 }
 
 export async function openFrames(source: FileSource, kind: FileKind): Promise<FrameReader> {
-  return new FrameReader(await readFile(source, kind, MAX_MEMORY), kind);
+  return new FrameReader(await readFile(source, kind, MAX_MEMORY, MAGIC), kind);
 }
 
 export function readSnapshot<Plan>(reader: FrameReader, plan: Shape<Plan>): Snapshot<Plan> {
