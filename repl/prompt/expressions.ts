@@ -18,8 +18,8 @@ export class Expressions {
     // gdb writes $eax, and QEMU %eax.
     const code = expression.replace(/(?<![\w)]\s*)%(?=[a-z])|(?<![\w)])\$(?=[a-z])/g, "");
     const names = new Proxy({}, {
-      has: (_, name: string) => this.#lookUp(name) !== undefined,
-      get: (_, name) => typeof name === "string" ? this.#lookUp(name) : undefined,
+      has: (_, name: string) => this.lookUp(name) !== undefined,
+      get: (_, name) => typeof name === "string" ? this.lookUp(name) : undefined,
     });
     return new Function(`with (this) return (${code}\n)`).bind(names);
   }
@@ -51,7 +51,7 @@ export class Expressions {
     return this.#vm.symbols.resolve(this.place(expression));
   }
 
-  #lookUp(name: string): unknown {
+  protected lookUp(name: string): unknown {
     return this.#ownValue(name) ?? this.#vm.symbols.address(name) ?? this.#variables[name];
   }
 
@@ -59,5 +59,25 @@ export class Expressions {
   #ownValue(name: string): unknown {
     const value = Reflect.get(this.#vm.regs, name) ?? this.#variables[name];
     return typeof value === "function" ? undefined : value;
+  }
+}
+
+/** For text from someone who may not run code: it is only ever parsed, and only as a sum. */
+export class PlainSums extends Expressions {
+  constructor(vm: Vm) {
+    super(vm, Object.create(null));
+  }
+
+  /** Numbers, registers and symbols, joined by `+`, `-` and `*`. Anything else gives NaN. */
+  override compile(expression: string): () => number {
+    const operand = (text: string): number => {
+      if (/^(0x[\da-f]+|\d+)$/i.test(text)) return Number(text);
+      const value = this.lookUp(text.replace(/^[$%]/, ""));
+      return typeof value === "number" ? value : NaN;
+    };
+    const term = (text: string): number =>
+      text.replace(/^[-+]/, "").split("*").map(operand)
+        .reduce((product, factor) => product * factor, text.startsWith("-") ? -1 : 1);
+    return () => expression.split(/(?=[-+])/).map(term).reduce((sum, value) => sum + value);
   }
 }

@@ -1,4 +1,7 @@
-/** gdb's `monitor`: those commands of the prompt that leave running the guest to gdb. */
+/**
+ * gdb's `monitor`: those commands of the prompt that leave running the guest to gdb. The port has
+ * no password, so nothing here runs code on the host or writes a file.
+ */
 
 import type { Vm } from "../../mod.ts";
 import { errorMessage, printable } from "../text.ts";
@@ -7,7 +10,7 @@ import { parseArguments, splitLine } from "./commands/command.ts";
 import { DEVICES } from "./commands/devices.ts";
 import { HOST } from "./commands/host.ts";
 import { MACHINE } from "./commands/machine.ts";
-import { Expressions } from "./expressions.ts";
+import { PlainSums } from "./expressions.ts";
 
 const OFFERED = { ...MACHINE, ...DEVICES, ...HOST };
 
@@ -17,7 +20,7 @@ export async function monitor(vm: Vm, line: string): Promise<string> {
   if (!Object.hasOwn(OFFERED, name)) return helpTable(OFFERED);
   try {
     const command = OFFERED[name];
-    const context = { vm, expressions: new Expressions(vm, {}) };
+    const context = { vm, expressions: new PlainSums(vm) };
     return printable(
       await command.run(context, ...parseArguments(name, command.usage, rest)) ?? "",
     );

@@ -6,7 +6,7 @@ import { CONSOLE } from "./console.ts";
 import { DEVICES } from "./devices.ts";
 import { HOOKS } from "./hooks.ts";
 import { HOST } from "./host.ts";
-import { MACHINE } from "./machine.ts";
+import { FILES, MACHINE } from "./machine.ts";
 import { RUNNING } from "./running.ts";
 
 const PROMPT: Commands = {
@@ -24,7 +24,7 @@ const GROUPS = {
   "The guest's console": CONSOLE,
   "Running": RUNNING,
   "Breakpoints and traces": HOOKS,
-  "The machine": MACHINE,
+  "The machine": { ...MACHINE, ...FILES },
   "Devices": DEVICES,
   "The hypervisor": HOST,
   "The prompt": PROMPT,

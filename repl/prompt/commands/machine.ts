@@ -52,6 +52,9 @@ export const MACHINE: Commands<Context> = {
     summary: "show the crash report",
     run: ({ vm }) => String(vm.crash ?? "the guest has not crashed"),
   },
+};
+
+export const FILES: Commands = {
   dump: {
     usage: "FILE",
     summary: "write an ELF core, for gdb",
