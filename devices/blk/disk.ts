@@ -12,6 +12,7 @@ import { Limiter } from "./limiter.ts";
 import type { Medium } from "./medium.ts";
 import { parseRequest, type Request, STATUS, STATUS_SIZE, summarize, UNMAP } from "./request.ts";
 import { Spares } from "./spares.ts";
+import { hasFollowers } from "./sharing.ts";
 import { after, all, CHUNK_SIZE, type Done, inChunks, SECTOR_SIZE, writeZeros } from "./storage.ts";
 
 /** Of reads, and again of changes. */
@@ -208,6 +209,7 @@ export class Disk implements VirtioBehavior, Checked {
           (offset, length) => this.#read(start + offset, length, chain),
         );
       case "write":
+        if (this.#writeInPlace(start, request.length, chain)) return this.#thenWriteThrough();
         return this.#thenWriteThrough(
           inChunks(
             request.length,
@@ -238,8 +240,16 @@ export class Disk implements VirtioBehavior, Checked {
 
   /** Returns whether it could be done with no copy, and with no wait for the host's disk. */
   #readInPlace(position: number, length: number, chain: Chain): boolean {
-    const iovecs = length <= CHUNK_SIZE ? chain.iovecs?.(length) : undefined;
+    const iovecs = length <= CHUNK_SIZE ? chain.iovecs?.("writable", 0, length) : undefined;
     return !!iovecs && this.medium.bareImage?.scatterCached(position, iovecs) === length;
+  }
+
+  /** The same for a write. It holds this thread up, but a served disk shares that with no guest. */
+  #writeInPlace(position: number, length: number, chain: Chain): boolean {
+    const image = this.medium.bareImage;
+    if (!image || length > CHUNK_SIZE || position + length > image.size) return false;
+    const iovecs = chain.iovecs?.("readable", chain.readableLength - length, length);
+    return !!iovecs && !hasFollowers(image) && image.gather(position, iovecs) === length;
   }
 
   #read(position: number, length: number, chain: Chain): Done {
@@ -262,7 +272,7 @@ export class Disk implements VirtioBehavior, Checked {
   }
 
   /** A driver that cannot ask for a flush is owed one with each write (section 5.2.6.2). */
-  #thenWriteThrough(write: Done): Done {
+  #thenWriteThrough(write?: Done): Done {
     return this.hasFeature("FLUSH") ? write : after(write, () => this.medium.storage.flush?.());
   }
 }

@@ -97,6 +97,11 @@ export class ImageFile implements BlockStorage, Outside {
     return this.#closed ? 0 : this.#native?.scatterCached(position, iovecs) ?? 0;
   }
 
+  /** Writes from such an array at once, and says how much that was. */
+  gather(position: number, iovecs: BigUint64Array<ArrayBuffer>): number {
+    return this.#closed ? 0 : this.#native?.gather(position, iovecs) ?? 0;
+  }
+
   write(position: number, bytes: Uint8Array): Done {
     return this.#at(position, async (file) => {
       for (let done = 0; done < bytes.length;) done += await file.write(bytes.subarray(done));

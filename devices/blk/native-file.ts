@@ -1,4 +1,4 @@
-/** Two things that only the C library can do with an image. A disk works without either. */
+/** Things that only the C library can do with an image. A disk works without them. */
 
 import { closeSync, fstatSync, openSync } from "node:fs";
 import { type Libc, libcIfAllowed } from "../host/libc.ts";
@@ -36,6 +36,11 @@ export class NativeFile {
   scatterCached(position: number, iovecs: BigUint64Array<ArrayBuffer>): number {
     const count = iovecs.length / 2;
     return this.libc.preadv2(this.descriptor, iovecs, count, BigInt(position), RWF_NOWAIT);
+  }
+
+  /** Writes from an array of `struct iovec`, on this thread. Returns how much was written. */
+  gather(position: number, iovecs: BigUint64Array<ArrayBuffer>): number {
+    return this.libc.pwritev(this.descriptor, iovecs, iovecs.length / 2, BigInt(position));
   }
 
   /** Resolves to whether the host's file system could do it. */

@@ -73,6 +73,11 @@ export function follow(
   return overlay;
 }
 
+/** Whether a change to `file` must first be seen by overlays that lie on it. */
+export function hasFollowers(file: ImageFile): boolean {
+  return (SHARED.get(file.key)?.followers.size ?? 0) > 0;
+}
+
 type Writable = Required<Omit<BlockStorage, "fingerprint" | "close">>;
 
 /** `storage`, with the followers of `file` served before each change. */

@@ -38,6 +38,7 @@ const SYMBOLS = {
   },
   getpagesize: { parameters: [], result: "i32" },
   preadv2: { parameters: ["i32", "buffer", "i32", "i64", "i32"], result: "i32" },
+  pwritev: { parameters: ["i32", "buffer", "i32", "i64"], result: "i32" },
   madvise: { parameters: ["pointer", "usize", "i32"], result: "i32" },
   fallocate: { parameters: ["i32", "i32", "i64", "i64"], result: "i32", nonblocking: true },
 } as const;

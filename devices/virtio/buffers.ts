@@ -65,11 +65,11 @@ export class Run {
     });
   }
 
-  /** The first `length` bytes as an array of `struct iovec`, if the memory allows that. */
-  iovecs(length: number): BigUint64Array<ArrayBuffer> | undefined {
+  /** A range as an array of `struct iovec`, if the memory allows that. */
+  iovecs(offset: number, length: number): BigUint64Array<ArrayBuffer> | undefined {
     if (!this.memory.hostAddress) return undefined;
     const fields: (number | undefined)[] = [];
-    this.#eachPiece(0, length, (address, _, count) => {
+    this.#eachPiece(offset, length, (address, _, count) => {
       fields.push(this.memory.hostAddress!(address, count), count);
     });
     if (fields.includes(undefined)) return undefined;

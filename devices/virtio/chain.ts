@@ -64,7 +64,7 @@ export interface ChainOutlet {
 export class ActiveChain extends IdleChain {
   readonly buffers: Chain["buffers"];
   readonly #ticket: number;
-  readonly #writable: Run;
+  readonly #request: Request;
   readonly #outlet: ChainOutlet;
   #position = 0;
   #reach = 0;
@@ -74,7 +74,7 @@ export class ActiveChain extends IdleChain {
     super(queue, request.readable, request.writable.length);
     this.buffers = request.offer.buffers;
     this.#ticket = request.ticket;
-    this.#writable = request.writable;
+    this.#request = request;
     this.#outlet = outlet;
   }
 
@@ -99,8 +99,12 @@ export class ActiveChain extends IdleChain {
     return bytes.length;
   }
 
-  iovecs(length: number): BigUint64Array<ArrayBuffer> | undefined {
-    return this.cancelled ? undefined : this.#writable.iovecs(length);
+  iovecs(
+    run: "readable" | "writable",
+    offset: number,
+    length: number,
+  ): BigUint64Array<ArrayBuffer> | undefined {
+    return this.cancelled ? undefined : this.#request[run].iovecs(offset, length);
   }
 
   override drained(): Promise<void> {

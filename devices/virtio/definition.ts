@@ -59,10 +59,14 @@ export interface Chain extends ChainReader {
   /** Where its buffers lie, for a device that has another process reach them. */
   readonly buffers?: ChainInfo["buffers"];
   /**
-   * The first `length` writable bytes as an array of `struct iovec`, for a system call to fill
-   * before the device does anything else. Only a device that is served over vhost-user gets one.
+   * A range of the readable or the writable bytes as an array of `struct iovec`, for a system call
+   * that is made at once. Only a device that is served over vhost-user gets one.
    */
-  iovecs?(length: number): BigUint64Array<ArrayBuffer> | undefined;
+  iovecs?(
+    run: "readable" | "writable",
+    offset: number,
+    length: number,
+  ): BigUint64Array<ArrayBuffer> | undefined;
   /**
    * Gives the chain back to the driver. One that came to `request` needs no such call. `length` is
    * how much was written, if not by `write`.

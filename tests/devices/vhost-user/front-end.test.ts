@@ -13,7 +13,7 @@ import {
 import { words } from "../../../runtime/bytes.ts";
 import { assemble } from "../../support/guest.ts";
 import { scratchFolder, testWith } from "../../support/tools.ts";
-import { eventually, frame, header, MAC, OTHER, pattern } from "../net/card.ts";
+import { eventually, frame, header, join, MAC, OTHER, pattern } from "../net/card.ts";
 import { serve } from "./daemons.ts";
 
 const [READ, WRITE] = [0, 1];
@@ -57,7 +57,7 @@ for (const [transport, packed] of [["pci-legacy", false], ["mmio", true]]) {
   });
 }
 
-Deno.test("an image is read into scattered buffers, up to its padded end", async () => {
+Deno.test("an image is read and written through scattered buffers, up to its padded end", async () => {
   await using folder = await scratchFolder();
   const [path, data] = [`${folder.path}/image`, pattern(4000)];
   await Deno.writeFile(path, data);
@@ -67,6 +67,21 @@ Deno.test("an image is read into scattered buffers, up to its padded end", async
   assert.deepEqual([...middle.data], [...data.slice(512, 1536), 0]);
   const end = await queue.request(words(READ, 0, 7, 0), 500, 13);
   assert.deepEqual([...end.data], [...data.slice(3584), ...new Uint8Array(97)]);
+
+  const sector = pattern(512, 9);
+  const write = (at) =>
+    queue.request(join(words(WRITE, 0, at, 0), sector.slice(0, 5)), sector.slice(5), 1);
+  for (const at of [2, 7]) await write(at);
+  assert.deepEqual(
+    await Deno.readFile(path),
+    join(data.slice(0, 1024), sector, data.slice(1536, 3584), sector),
+  );
+
+  // An overlay on the same image goes on seeing it as it was.
+  await using other = await Vm.create({ modules: [blk({ path, overlay: true })] });
+  await write(0);
+  const seen = await virtioDriver(other, "blk0").queue(0).request(words(READ, 0, 0, 0), 513);
+  assert.deepEqual(seen.data.slice(0, 512), data.slice(0, 512));
 });
 
 Deno.test("a network card of another machine sends and receives", async () => {
