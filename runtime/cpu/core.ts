@@ -44,6 +44,7 @@ export class Core {
   resumedAt = -1;
   /** The retired count at which the run loop last had its turn. */
   dispatchedAt = -1;
+  fault: Fault | undefined;
   /** An exit that an instruction has asked for. */
   exit: CpuExit | undefined;
   /** Where a script has sent the CPU since the current instruction began. */
@@ -92,6 +93,12 @@ export class Core {
 
   raise(vector: number, errorCode = 0): never {
     throw new Fault(vector, errorCode);
+  }
+
+  /** Like `raise`, for a handler that then returns by itself: a throw costs microseconds. */
+  abandon(fault: Fault): void {
+    this.fault = fault;
+    this.state.requestAttention();
   }
 
   /** Ends the run with `exit`, once the current instruction has retired. */

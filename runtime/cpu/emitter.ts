@@ -7,6 +7,7 @@
  */
 
 import type { Core } from "./core.ts";
+import { Fault } from "./fault.ts";
 import type { Flags } from "./flags.ts";
 import { SEGMENT_STRIDE, SegmentField, segmentField, SEGMENTS, State } from "./layout.ts";
 import type { AccessName } from "./linear-memory.ts";
@@ -98,7 +99,7 @@ export function hostFunction<
   return { params, result, run };
 }
 
-const raise = hostFunction(["i32"], undefined, (core, vector) => core.raise(vector));
+const raise = hostFunction(["i32"], undefined, (core, vector) => core.abandon(new Fault(vector)));
 
 export function isFlatSegment(segment: number | undefined): boolean {
   return segment === Seg.DS || segment === Seg.SS || segment === Seg.ES;
@@ -284,7 +285,10 @@ export class Emitter {
 
   /** Raises an exception, with an error code of 0 if it has one. */
   faultIf(condition: I32, vector: I32 | number): void {
-    this.#tier.escape(condition, () => this.f.call(raise, vector));
+    this.#tier.escape(condition, () => {
+      this.f.call(raise, vector);
+      this.f.return();
+    });
   }
 
   /** If `condition` holds, `handle` is all the rest of the instruction, in the cold tier only. */

@@ -1,7 +1,7 @@
 import { Vector } from "./x86.ts";
 
 /**
- * A processor exception, thrown from where it is found to the run loop. It is not an Error: guests
+ * A processor exception, which may be thrown from where it is found to the run loop. It is not an Error: guests
  * fault all the time, and a stack trace would cost more than the fault.
  */
 export class Fault {

@@ -56,8 +56,14 @@ export class LinearMemory {
     return this.#ramOffset + physical;
   }
 
-  /** Asks the MMU unless the answer is known, and raises the page fault if it refuses. */
   map(linear: number, access: PageAccess, user: boolean): PageMapping {
+    const mapping = this.tryToMap(linear, access, user);
+    if (mapping instanceof Fault) throw mapping;
+    return mapping;
+  }
+
+  /** Asks the MMU, unless the answer is known. */
+  tryToMap(linear: number, access: PageAccess, user: boolean): PageMapping | Fault {
     const { translations } = this.tlb;
     const slot = slotOf(linear, user);
     const known = translations.find(slot, access);
@@ -69,7 +75,7 @@ export class LinearMemory {
     }
     translations.drop(slot);
     this.state.cr2 = linear;
-    throw new Fault(Vector.PF, mapping.errorCode, linear);
+    return new Fault(Vector.PF, mapping.errorCode, linear);
   }
 
   /**

@@ -157,22 +157,25 @@ export class Runner {
     state.set(State.fuelFloor, justOne ? 0 : floor);
     // With the trap flag set, a string instruction must also stop after each element.
     state.set(State.attention, Number(stepping));
-    core.exit = core.diversion = undefined;
+    core.exit = core.fault = core.diversion = undefined;
     core.dispatchedAt = state.retired;
     state.set(State.suspended, 0);
     state.spend(DISPATCH_COST);
     try {
       (this.#tiers ??= new Tiers(core, this.threshold)).dispatch();
     } catch (error) {
-      debug.pending = 0;
-      core.hooks.dropHits();
       if (error instanceof Unsupported) return { reason: "unsupported", message: error.message };
-      if (error instanceof Fault) return { reason: "trap", trap: this.#trapOf(error) };
-      throw error;
+      if (!(error instanceof Fault)) throw error;
+      core.fault = error;
     } finally {
       this.#instructions += state.retired - core.dispatchedAt;
       this.#hotInstructions += state.get(State.hotRetired);
       state.set(State.hotRetired, 0);
+    }
+    if (core.fault) {
+      debug.pending = 0;
+      core.hooks.dropHits();
+      return { reason: "trap", trap: this.#trapOf(core.fault) };
     }
     if (core.diversion !== undefined) state.eip = core.diversion;
     const exit = core.exit as CpuExit | undefined;

@@ -76,9 +76,7 @@ onEachTier(
     0x1000000 + 4096 * PAGES
   }, %esi; jb 2b
    dec %edi; jnz 1b; ${POWER_OFF}`,
-  async (boot, tier) => {
-    // Compiling thousands of pages at first sight would only add time.
-    if (tier === "hot") return;
+  async (boot) => {
     await using vm = await boot("64M");
     await finish(vm);
     assert.equal(vm.regs.ebx, 2 * PAGES);

@@ -3,6 +3,7 @@
 import type { Core } from "../core.ts";
 import type { Instruction } from "../decoder.ts";
 import { Emitter, type Field, hostFunction, isFlatSegment, type Tier } from "../emitter.ts";
+import { Fault } from "../fault.ts";
 import { Flags } from "../flags.ts";
 import { HANDLER_TABLE, State, WRITE_BUFFER } from "../layout.ts";
 import { Access, type AccessName } from "../linear-memory.ts";
@@ -18,11 +19,15 @@ import { handlerOf, noteJump, readField, RECORD_BYTES } from "./records.ts";
 /** Roughly what a system instruction costs, or the rare path of another, in nanoseconds. */
 const SYSTEM_COST = 100;
 
-const reachSlowly = hostFunction(
-  ["i32", "i32", "i32"],
-  "i32",
-  (core, linear, size, access) => core.memory.reach(linear >>> 0, size, access),
-);
+/** Gives 0 after the commonest fault of all, and lets the others be thrown. */
+const reachSlowly = hostFunction(["i32", "i32", "i32"], "i32", (core, linear, size, access) => {
+  const { memory, state } = core;
+  const wanted = access === Access.read ? "read" : "write";
+  const found = memory.checksAlignment || memory.tryToMap(linear >>> 0, wanted, state.isUser);
+  if (!(found instanceof Fault)) return memory.reach(linear >>> 0, size, access);
+  core.abandon(found);
+  return 0;
+});
 const commit = hostFunction([], undefined, (core) => core.memory.commit());
 const endOfBlock = subroutine("end of block", handlers.params, undefined, () => {});
 
@@ -78,6 +83,7 @@ class ColdTier implements Tier {
     const pointer = f.variable(linear.add(entry.addend));
     f.ifRarely(misses(entry, linear.add(size - 4)), () => {
       pointer.set(f.call(reachSlowly, linear, size, Access[access]));
+      f.if(pointer.value.isZero(), () => f.return());
     });
     return pointer.value;
   }
