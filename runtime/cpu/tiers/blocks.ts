@@ -1,9 +1,9 @@
 /** Decoded blocks: runs of instructions up to a transfer of control, kept in WebAssembly memory. */
 
-import type { Translation } from "../code-pages.ts";
+import type { CodePage, Translation } from "../code-pages.ts";
 import type { Core } from "../core.ts";
 import type { Instruction } from "../decoder.ts";
-import { BLOCK_BUCKETS, BLOCKS, CPU_AREA_END } from "../layout.ts";
+import { BLOCK_BUCKETS, BLOCKS, CPU_AREA_END, ENTRY_MAP_BYTES } from "../layout.ts";
 import type { CpuState } from "../state.ts";
 import type { I32 } from "../wasm/value.ts";
 import { bitIndex } from "../x86.ts";
@@ -44,9 +44,14 @@ export function bucketOf(key: I32): I32 {
   return key.shr(bitIndex(KEYS_PER_BUCKET)).shl(2).add(BLOCK_BUCKETS);
 }
 
+function bucketAt(key: number): number {
+  return BLOCK_BUCKETS + 4 * Math.floor(key / KEYS_PER_BUCKET);
+}
+
 export class Blocks {
   readonly #state: CpuState;
   readonly #handlers: HandlerTable;
+  readonly #wholePages = new Map<number, Translation>();
   #free = FIRST_KEPT;
 
   /** A new block is promoted once it has run `threshold` times. */
@@ -86,11 +91,7 @@ export class Blocks {
   }
 
   /** Takes the place of any block with the same key. */
-  add(
-    key: number,
-    instructions: readonly Instruction[],
-    secondPage: number,
-  ): [number, Translation] {
+  add(key: number, instructions: readonly Instruction[], secondPage: number): number {
     const state = this.#state;
     const block = this.#free;
     this.#free = this.#write(block, instructions);
@@ -101,7 +102,20 @@ export class Blocks {
     const replaced = state.get(link);
     state.set(block + BlockField.chain, replaced && this.get(replaced, "chain"));
     state.set(link, block);
-    return [block, { discard: () => this.#unlink(block, key) }];
+    return block;
+  }
+
+  /** What discards a block that spills onto another page, and so may go before its neighbours. */
+  translationOf(block: number): Translation {
+    return { discard: () => this.#unlink(block) };
+  }
+
+  /** What discards all the blocks of a page. There are too many for each to have its own. */
+  translationOfAll({ entryMap }: CodePage): Translation {
+    return this.#wholePages.getOrInsertComputed(entryMap, () => ({
+      discard: () =>
+        this.#state.bytes.fill(0, bucketAt(entryMap), bucketAt(entryMap + ENTRY_MAP_BYTES)),
+    }));
   }
 
   /** A block that is good until the next one is made this way. */
@@ -111,14 +125,14 @@ export class Blocks {
     return SCRATCH;
   }
 
-  #unlink(block: number, key: number): void {
-    const link = this.#linkTo(key);
+  #unlink(block: number): void {
+    const link = this.#linkTo(this.get(block, "key"));
     if (this.#state.get(link) === block) this.#state.set(link, this.get(block, "chain"));
   }
 
   /** The word that points to the block with this key, or else the one that ends its chain. */
   #linkTo(key: number): number {
-    let link = BLOCK_BUCKETS + 4 * Math.floor(key / KEYS_PER_BUCKET);
+    let link = bucketAt(key);
     for (let block; (block = this.#state.get(link)) && this.get(block, "key") !== key;) {
       link = block + BlockField.chain;
     }

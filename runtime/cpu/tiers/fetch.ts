@@ -123,7 +123,8 @@ export function fetchBlock(core: Core, blocks: Blocks): number {
     if (!spilling) return fetchOnce(core, blocks);
     instructions.push(spilling);
   }
-  const [block, translation] = blocks.add(key, instructions, second?.entryMap ?? 0);
+  const block = blocks.add(key, instructions, second?.entryMap ?? 0);
+  const translation = second ? blocks.translationOf(block) : blocks.translationOfAll(page);
   const length = instructions.reduce((sum, { length }) => sum + length, 0);
   dependOn(core, translation, { page, offset, second }, length);
   return block;
