@@ -9,6 +9,7 @@ export const LONGEST_LAG = 250 * NS_PER_MS;
 
 interface Alarm {
   deadline: number;
+  mayBeLate: boolean;
   /** Of two timers with one deadline, the older fires first, whichever was set first. */
   readonly serial: number;
   readonly callback: () => unknown;
@@ -56,14 +57,23 @@ export abstract class GuestClock implements Clock {
   }
 
   timer(callback: () => void): Timer {
-    const alarm: Alarm = { deadline: Infinity, serial: this.#timersMade++, callback };
+    const alarm: Alarm = {
+      deadline: Infinity,
+      mayBeLate: false,
+      serial: this.#timersMade++,
+      callback,
+    };
     const armed = this.#armed;
     const cancel = (): void => void armed.delete(alarm);
     return {
       get deadline(): number | undefined {
         return armed.has(alarm) ? alarm.deadline : undefined;
       },
-      set: (deadline) => deadline === undefined ? cancel() : this.#arm(alarm, deadline),
+      set: (deadline, options) => {
+        alarm.mayBeLate = options?.mayBeLate ?? false;
+        if (deadline === undefined) cancel();
+        else this.#arm(alarm, deadline);
+      },
       cancel,
     };
   }
@@ -82,6 +92,13 @@ export abstract class GuestClock implements Clock {
     for (const { deadline } of this.#armed) {
       this.#nextDeadline = Math.min(this.#nextDeadline, deadline);
     }
+  }
+
+  /** When a timer must fire next, if those that may be late are given `slack` more. */
+  protected deadlineWith(slack: number): number {
+    if (slack === 0) return this.#nextDeadline;
+    const latest = ({ deadline, mayBeLate }: Alarm): number => deadline + (mayBeLate ? slack : 0);
+    return Math.min(...Array.from(this.#armed, latest));
   }
 
   /** The earliest deadline that a timer can be given now. */

@@ -33,8 +33,8 @@ export class HostClock extends GuestClock {
   }
 
   /** The guest waits for its next timer. Returns how long that takes the host: 0 if it lags. */
-  sleep(): number {
-    const deadline = Math.ceil(this.nextDeadline);
+  sleep(slack = 0): number {
+    const deadline = Math.ceil(this.deadlineWith(slack));
     const delay = Math.max(0, deadline - this.now());
     const skipped = Math.min(delay, this.#lag);
     this.#lag -= skipped;

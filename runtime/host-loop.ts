@@ -11,6 +11,9 @@ const SHORTEST_BURST = 1_000;
 const NS_PER_INSTRUCTION = 4;
 /** A return from the switcher counts as this many instructions, so a storm of traps ends a burst. */
 const EXIT_COST = 250;
+/** A timer that may be late is so by this share of the time for which no process has run. */
+const SLACK_SHARE = 1 / 32;
+const LONGEST_SLACK_NS = 40e6;
 
 export class HostLoop extends RunLoop {
   readonly clock: HostClock = new HostClock({
@@ -20,6 +23,9 @@ export class HostLoop extends RunLoop {
     fail: (error) => this.owner.fail(error),
   });
   #burstCut = false;
+  #userEntries = 0;
+  /** When a process last ran or input came; never, for a guest that has no processes. */
+  #activeAt = Infinity;
 
   protected slice(end: number): number {
     const { clock } = this;
@@ -31,7 +37,7 @@ export class HostLoop extends RunLoop {
       if (!this.isRunning) break;
       if (!this.#burst(burstBefore(clock.nextDeadline - now), end)) continue;
       this.announceIdle();
-      const delay = this.#burstCut || this.hasWork() ? 0 : clock.sleep();
+      const delay = this.#burstCut || this.hasWork() ? 0 : clock.sleep(this.#slack());
       if (delay > 0) return this.sleepFor(delay);
     } while (this.isRunning && performance.now() < end);
     return 0;
@@ -43,7 +49,18 @@ export class HostLoop extends RunLoop {
 
   protected disturbed(inTurn: boolean): void {
     this.#burstCut = true;
-    if (!inTurn) this.clock.catchUp();
+    if (inTurn) return;
+    this.clock.catchUp();
+    if (this.#userEntries > 0) this.#activeAt = this.clock.now();
+  }
+
+  /** A kernel that sets each tick by its clock does the work of all the missed ones in the next. */
+  #slack(): number {
+    const { userEntries } = this.vm.cpu.stats();
+    if (userEntries !== this.#userEntries) this.#activeAt = this.clock.now();
+    this.#userEntries = userEntries;
+    const dormant = Math.max(0, this.clock.now() - this.#activeAt);
+    return Math.min(Math.floor(SLACK_SHARE * dormant), LONGEST_SLACK_NS);
   }
 
   /** Runs about `length` instructions. Returns true if the guest then waits for an interrupt. */

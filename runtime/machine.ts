@@ -66,8 +66,11 @@ export interface Bus {
 export interface Timer {
   /** Undefined unless it is armed. */
   readonly deadline: number | undefined;
-  /** Arms it for a `Clock.now()` value, in place of any earlier one. Undefined cancels it. */
-  set(deadline: number | undefined): void;
+  /**
+   * Arms it for a `Clock.now()` value, in place of any earlier one. Undefined cancels it. With
+   * `mayBeLate`, it can fire some milliseconds after that while the guest has nothing to do.
+   */
+  set(deadline: number | undefined, options?: { mayBeLate?: boolean }): void;
   cancel(): void;
 }
 

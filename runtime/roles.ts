@@ -95,11 +95,13 @@ export interface Msr {
   write(value: bigint): boolean;
 }
 
-/** How the work has been shared between the CPU's two tiers. */
+/** What the CPU has done, and how that was shared between its two tiers. */
 export interface CpuStats {
   readonly coldInstructions: number;
   readonly hotInstructions: number;
   readonly regionsCompiled: number;
+  /** How often it has gone from a kernel to ring 3. */
+  readonly userEntries: number;
 }
 
 /** Memory to watch. A virtual address is a linear one, in whichever address space is current. */

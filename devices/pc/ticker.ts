@@ -80,7 +80,8 @@ export class Ticker {
 
   #arm(): void {
     const earliest = this.#period ? this.#lastTick + SHORTEST_GAP : 0;
-    this.#timer.set(Math.ceil(Math.max(this.#due, earliest)));
+    // Periodic ticks may be counted, but whoever sets them one by one goes by a clock.
+    this.#timer.set(Math.ceil(Math.max(this.#due, earliest)), { mayBeLate: !this.#period });
   }
 
   #fire(): void {

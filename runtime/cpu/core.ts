@@ -32,6 +32,7 @@ export class Core {
 
   /** How the code at `eip` is to be translated. */
   mode: CodeMode = codeMode(false, false, false);
+  userEntries = 0;
   tscAdjustment = 0n;
   halted = true;
   interruptsHeld = false;
@@ -129,6 +130,7 @@ export class Core {
   enterCode(selector: number, code: Descriptor, eip: number, cpl: number): void {
     const { state } = this;
     state.setSegment(Seg.CS, state.hasFlag(Flag.VM) ? selector : selector & ~USER_RING | cpl, code);
+    if (cpl === USER_RING && !state.isUser) this.userEntries++;
     state.set(State.cpl, cpl);
     state.set(State.transferred, 1);
     state.eip = eip;

@@ -90,6 +90,7 @@ export class Runner {
       coldInstructions: this.#instructions - this.#hotInstructions,
       hotInstructions: this.#hotInstructions,
       regionsCompiled: this.#tiers?.hot.regionsCompiled ?? 0,
+      userEntries: this.core.userEntries,
     };
   }
 

@@ -26,6 +26,13 @@ Deno.test("when the host oversleeps, each tick still comes on time, and the lag 
   assert.deepEqual([ticks, clock.now()], [[4, 8, 12, 16], 17 * MS]);
 });
 
+Deno.test("slack puts off only the timers that may be late", () => {
+  using host = ticking();
+  const { clock } = host;
+  clock.timer(() => {}).set(1 * MS, { mayBeLate: true });
+  assert.deepEqual([0, 2, 16].map((slack) => clock.sleep(slack * MS) / MS), [1, 3, 4]);
+});
+
 Deno.test("time leaps after a long stall or for an input, and stands in a pause", () => {
   using host = ticking();
   const { clock } = host;

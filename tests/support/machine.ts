@@ -36,6 +36,12 @@ function fakeCore(program: Program): Module {
         setInterruptLine() {},
         raiseNmi() {},
         midInstruction: () => false,
+        stats: () => ({
+          coldInstructions: retired,
+          hotInstructions: 0,
+          regionsCompiled: 0,
+          userEntries: 0,
+        }),
         defineMsr() {},
       };
       const mmu: Partial<Mmu> = { translate: (address) => address };
