@@ -1,7 +1,7 @@
 /** The machines that are compared: how each is started on one guest, and timed from outside. */
 
 import { fileURLToPath } from "node:url";
-import { concat, findSignature } from "../../runtime/bytes.ts";
+import { concat, findSignature, hasSignature } from "../../runtime/bytes.ts";
 import { runTool } from "../support/tools.ts";
 
 export interface Guest {
@@ -23,6 +23,8 @@ export interface Mark {
 }
 
 const JOB = "job";
+const CPIO_MAGIC = "070701";
+const CPIO_HEADER_BYTES = 110;
 const TIME_LIMIT = 3_600_000;
 const here = (path: string): string => fileURLToPath(new URL(path, import.meta.url));
 
@@ -56,7 +58,8 @@ export async function withJob(
   const root = await Deno.makeTempDir({ dir: folder });
   const archives = await Deno.readFile(base.initrd);
   // An initrd is several archives in a row, and cpio stops at the end of each.
-  const ends = [...findSignature(archives, "TRAILER!!!\0")];
+  const ends = [...findSignature(archives, "TRAILER!!!\0")]
+    .filter((name) => hasSignature(archives, name - CPIO_HEADER_BYTES, CPIO_MAGIC));
   for (const start of [0, ...ends.slice(0, -1).map((end) => archives.indexOf(0x30, end))]) {
     await Deno.writeFile(`${root}.part`, archives.subarray(start));
     await runTool("sh", ["-c", 'cd "$0" && cpio --quiet -idu -f "dev/*" <"$0.part"', root]);

@@ -11,7 +11,7 @@ export const BASIC = {
   sort: "sort <lines",
   awk: `awk 'BEGIN { while (++n < 250000) sum += n / (n % 11 + 0.5); printf "%.2f", sum }'`,
   shell: "n=80000 sum=0; until [ $n = 0 ]; do sum=$((sum ^ n * 7)) n=$((n - 1)); done; echo $sum",
-  syscall: "head -c 600000 lines | dd bs=1 2>/dev/null",
+  syscall: "dd if=lines of=copy bs=1 count=800000 2>/dev/null; cat copy",
   exec: "for n in $(seq 500); do /bin/busybox expr $n + 1; done",
   faults: "for n in 1 2 3 4; do dd if=/dev/zero bs=24M count=2 of=big 2>&1 | head -2; rm big; done",
 };
