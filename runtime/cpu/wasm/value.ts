@@ -8,7 +8,7 @@ import type { ByteWriter } from "./bytes.ts";
 export type ValueType = "i32" | "i64" | "f32" | "f64" | "v128";
 export type I32 = Int<"i32">;
 export type I64 = Int<"i64">;
-export type F32 = Value<"f32">;
+
 export type F64 = Value<"f64">;
 export type V128 = Value<"v128">;
 export type ValueOf<Type extends ValueType> = Type extends "i32" ? I32
@@ -136,7 +136,7 @@ const SUB: Binary = { code: 0x6b, fold: (a, b) => a - b, identity: 0 };
 const MUL: Binary = { code: 0x6c, fold: Math.imul, identity: 1 };
 const DIV_S: Binary = { code: 0x6d };
 const DIV_U: Binary = { code: 0x6e };
-const REM_S: Binary = { code: 0x6f };
+
 const REM_U: Binary = { code: 0x70, fold: (a, b) => (a >>> 0) % (b >>> 0) };
 const AND: Binary = { code: 0x71, fold: (a, b) => a & b, identity: -1 };
 const OR: Binary = { code: 0x72, fold: (a, b) => a | b, identity: 0 };
@@ -160,7 +160,7 @@ export class Int<Type extends "i32" | "i64"> extends Value<Type> {
   mul(other: Operand<Type>): Int<Type> {
     return this.#arithmetic(MUL, other);
   }
-  /** Like all four divisions it traps on zero, so use it only after the check. */
+  /** Like every division it traps on zero, so use it only after the check. */
   div(other: Operand<Type>): Int<Type> {
     return this.#arithmetic(DIV_U, other);
   }
@@ -169,9 +169,6 @@ export class Int<Type extends "i32" | "i64"> extends Value<Type> {
   }
   rem(other: Operand<Type>): Int<Type> {
     return this.#arithmetic(REM_U, other);
-  }
-  remS(other: Operand<Type>): Int<Type> {
-    return this.#arithmetic(REM_S, other);
   }
   and(other: Operand<Type>): Int<Type> {
     return this.#arithmetic(AND, other);
