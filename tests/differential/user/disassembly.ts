@@ -106,7 +106,9 @@ function registersWritten(decoded: iced.Instruction): number {
     used.free();
   }
   info.free();
-  return mask;
+  // iced leaves out that arpl may write to a register.
+  const first = generalRegister(decoded.opRegister(0));
+  return decoded.mnemonic === Mnemonic.Arpl && first !== undefined ? mask | 1 << first : mask;
 }
 
 /** Lends iced's objects for the first instruction of `bytes`, and frees them afterwards. */

@@ -16,17 +16,15 @@ export function buildRunner(path: string): Promise<void> {
 }
 
 export async function runOnHost(runner: string, cases: readonly Case[]): Promise<Outcome[]> {
-  const child = new Deno.Command(runner, {
-    stdin: "piped",
-    stdout: "piped",
-    signal: AbortSignal.timeout(TIME_LIMIT_MS),
-  }).spawn();
+  const signal = AbortSignal.timeout(TIME_LIMIT_MS);
+  const child = new Deno.Command(runner, { stdin: "piped", stdout: "piped", signal }).spawn();
   const request = ReadableStream.from([await new Blob(serialize(cases)).bytes()]);
   // If the runner dies early, its status says more than the broken pipe does.
   const [{ code, stdout }] = await Promise.all([
     child.output(),
     request.pipeTo(child.stdin).catch(() => {}),
   ]);
+  if (signal.aborted) throw new Error("a case does not end on the host; DIFF_ONLY can find it");
   if (code !== 0) throw new Error(`the host runner ended with ${code}, a system call or a signal`);
   return parse(stdout, cases.length);
 }
