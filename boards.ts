@@ -3,9 +3,10 @@
 import { lguestBoard, lguestBus } from "./devices/lguest/board.ts";
 import { pcBoard } from "./devices/pc/board.ts";
 import type { BootFile } from "./runtime/boot/file.ts";
-import { type Kernel, pcKernel, readKernelFile } from "./runtime/boot/kernel.ts";
+import { type Kernel, pcKernel, readInitrd, readKernelFile } from "./runtime/boot/kernel.ts";
 import { findAbi, runToFirstCall } from "./runtime/boot/lguest-abi.ts";
 import { lguestKernel } from "./runtime/boot/lguest.ts";
+import { releaseOf } from "./runtime/boot/linux.ts";
 import { x86Cpu } from "./runtime/cpu/module.ts";
 import { lguestCalls } from "./runtime/hypercalls/lguest/calls.ts";
 import { hypercallTable } from "./runtime/hypercalls/table.ts";
@@ -22,6 +23,9 @@ import { VirtualMachine } from "./runtime/vm.ts";
 /** Each of lguest's ABIs has devices of its own kind, and so is a board of its own. */
 export const BOARD_NAMES = ["pc", "lguest-2.6.24", "lguest-4.1"] as const;
 export type BoardName = typeof BOARD_NAMES[number];
+
+/** The releases of Linux whose virtio console has named ports. */
+const HAS_VIRTIO_PORTS = /^(?![012]\.)\d|^2\.6\.3[5-9]/;
 
 /** A snapshot names only the board, so the list may depend on nothing else. */
 export function boardModules(board: BoardName): Module[] {
@@ -48,9 +52,23 @@ export async function chooseBoard(
   const abi = options.platform === "pc"
     ? undefined
     : await findAbi(file, options, memorySize, () => Trial.run(file, memorySize));
-  if (!abi) return { board: "pc", kernel: await pcKernel(file, options, memorySize) };
-  const kernel = await lguestKernel(file, options, memorySize, abi);
-  return { board: `lguest-${abi.name}`, kernel };
+  const boot = options.agent ? await withAgent(file, options, memorySize) : options;
+  if (!abi) return { board: "pc", kernel: await pcKernel(file, boot, memorySize) };
+  return { board: `lguest-${abi.name}`, kernel: await lguestKernel(file, boot, memorySize, abi) };
+}
+
+/** The options, with an initrd and a command line that start the agent. */
+async function withAgent(
+  kernel: BootFile,
+  options: VmOptions,
+  memorySize: number,
+): Promise<VmOptions> {
+  if (!HAS_VIRTIO_PORTS.test(releaseOf(kernel) ?? "")) {
+    throw kernel.error("cannot take commands; the agent needs Linux 2.6.35 or later");
+  }
+  const { carryAgent } = await import("./guests/carry-agent.ts");
+  const initrd = await readInitrd(kernel, options, memorySize);
+  return { ...options, ...carryAgent(initrd, options.cmdline ?? "") };
 }
 
 /** A machine with a Host and no devices. Before the first hypercall, either ABI's will do. */

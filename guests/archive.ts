@@ -6,7 +6,7 @@ const DIRECTORY = 0o040000;
 const REGULAR_FILE = 0o100000;
 const SYMBOLIC_LINK = 0o120000;
 const PERMISSION_BITS = 0o7777;
-const RECORD_ALIGNMENT = 4;
+export const RECORD_ALIGNMENT = 4;
 
 const encoder = new TextEncoder();
 

@@ -14,19 +14,7 @@ shut_down() {
 
 # The host reads this line, to say why it cannot run commands.
 lacks() {
-  echo "init: the kernel lacks $1"
-}
-
-# Runs the host's commands. A port gets its name a moment after its driver has loaded.
-serve_host() {
-  for delay in 0 0.005 0.01 0.02 0.05 0.1 0.2 0.5 1 2 5 10 20 60; do
-    sleep $delay
-    for port in /sys/class/virtio-ports/*; do
-      read -r name 2>/dev/null < "$port/name" && [ "$name" = org.ringside.agent ] &&
-        [ -e "/dev/${port##*/}" ] && exec /usr/sbin/ringside-agent "/dev/${port##*/}"
-    done
-  done
-  exec sleep 1000d
+  echo "ringside-agent: the kernel lacks $1"
 }
 
 load_drivers() {
@@ -37,10 +25,10 @@ export PATH=/usr/local/bin:/usr/bin:/usr/sbin HOME=/root PS1='guest# '
 /usr/bin/busybox mount -t proc proc /proc || lacks CONFIG_PROC_FS
 /usr/bin/busybox --install -s
 mount -t sysfs sysfs /sys || lacks CONFIG_SYSFS
-mount -t devtmpfs devtmpfs /dev || lacks CONFIG_DEVTMPFS
+mount -t devtmpfs devtmpfs /dev 2>/dev/null || mdev -s
 mkdir /dev/pts /dev/shm
-mount -t devpts devpts /dev/pts
-mount -t tmpfs tmpfs /dev/shm
+mount -t devpts devpts /dev/pts 2>/dev/null
+mount -t tmpfs tmpfs /dev/shm 2>/dev/null
 ln -s /proc/self/fd /dev/fd
 ln -s fd/0 /dev/stdin
 ln -s fd/1 /dev/stdout
@@ -66,6 +54,6 @@ setsid setsid /usr/bin/sh -c 'while true; do setsid cttyhack /usr/bin/sh; done'
 
 # `wait` collects orphans, and unlike a command in the foreground it gives way to a trap.
 while true; do
-  serve_host &
+  /usr/sbin/ringside-agent &
   wait $!
 done

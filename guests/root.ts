@@ -7,6 +7,9 @@ import dhcp from "./dhcp.sh" with { type: "text" };
 import init from "./init.sh" with { type: "text" };
 import { addKernelModules, GUEST_MODULES } from "./kernel-modules.ts";
 
+/** An initrd with this file starts the agent itself. */
+export const AGENT_PATH = "usr/sbin/ringside-agent";
+
 /** These are links into /usr, as on an installed Debian. */
 const MERGED_FOLDERS = ["bin", "sbin", "lib"];
 
@@ -63,7 +66,7 @@ export async function baseLayer(
   for (const [path, text] of Object.entries(FILES)) archive.addFile(path, text);
   archive.addLink("etc/mtab", "/proc/self/mounts");
   for (const [path, text] of Object.entries(PROGRAMS)) archive.addFile(path, text, 0o755);
-  archive.addFile("usr/sbin/ringside-agent", Uint8Array.fromBase64(agent.program), 0o755);
+  archive.addFile(AGENT_PATH, Uint8Array.fromBase64(agent.program), 0o755);
   archive.addFile("usr/bin/busybox", await Deno.readFile(join(busybox, "bin/busybox")), 0o755);
   await addKernelModules(archive, kernel, release);
   return archive;

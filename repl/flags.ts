@@ -18,6 +18,7 @@ export function withGuestFlags(command: Command): Command {
     .option("--memory <size>", "the size of RAM, such as 256M or 1G")
     .option("--platform <name>", "the board: pc or lguest; by default, what suits the kernel")
     .option("--exec <command>", "only run a shell command in the Linux guest, and take its status")
+    .option("--agent", "let your own Linux take commands; --linux and --exec imply it")
     .option("--restore <file>", "go on from a snapshot")
     .option("--replay <file>", "run a recording again");
 }

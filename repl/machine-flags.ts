@@ -27,6 +27,7 @@ export interface MachineFlags {
   history?: boolean;
   pauseOnFinding?: boolean;
   exec?: string;
+  agent?: boolean;
 }
 
 export type GuestKind = "replay" | "restore" | "linux" | "own" | "bare" | "bundled";
@@ -40,13 +41,16 @@ const IN_SNAPSHOT = [
   "append",
   "memory",
   "platform",
+  "agent",
 ] as const;
 
 export function guestKind(flags: MachineFlags): GuestKind {
   if (flags.replay !== undefined) return "replay";
   if (flags.restore !== undefined) return "restore";
-  // A command needs the agent, which is in the Linux guest's initrd.
-  if (flags.linux || (flags.exec !== undefined && flags.initrd === undefined)) return "linux";
+  // Commands need programs to run, so with no root file system given they get the Linux guest's.
+  const hasRoot = flags.initrd !== undefined || /(^|\s)root=/.test(flags.append ?? "");
+  const isWhole = flags.kernel !== undefined && hasRoot;
+  if (flags.linux || (flags.exec !== undefined && !isWhole)) return "linux";
   if (flags.kernel !== undefined) return "own";
   return flags.platform === "pc" ? "bare" : "bundled";
 }
@@ -101,10 +105,13 @@ async function guestOptions(flags: MachineFlags, signal: AbortSignal): Promise<V
     return { ...guest, kernel: kernel ?? guest.kernel, initrd: initrd ?? guest.initrd, cmdline };
   }
   for (const name of ["packages", "pae"] as const) {
-    if (flags[name]) throw new InputError(`--${name} applies to the guest of --linux; add --linux`);
+    if (flags[name]) {
+      throw new InputError(`${flag(name)} applies to the guest of --linux; add --linux`);
+    }
   }
-  if (kind !== "bundled") return { kernel, initrd, cmdline: append, agent: exec !== undefined };
-  for (const name of ["initrd", "append"] as const) {
+  const agent = flags.agent || exec !== undefined;
+  if (kind !== "bundled") return { kernel, initrd, cmdline: append, agent };
+  for (const name of ["initrd", "append", "agent"] as const) {
     if (flags[name]) throw new InputError(`${flag(name)} needs a kernel file, or --linux`);
   }
   return demoGuest();

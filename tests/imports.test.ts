@@ -14,7 +14,7 @@ const ALLOWED = {
   "runtime": /^$/,
   "devices": PUBLIC,
   "guests": new RegExp(`${PUBLIC.source}|^devices/`),
-  "boards.ts": /^(runtime|devices)\//,
+  "boards.ts": /^(runtime|devices|guests)\//,
   "revive.ts": /^(runtime|devices)\//,
   "compose.ts": /^(runtime\/|devices\/|(boards|revive)\.ts$)/,
   "mod.ts": /^(runtime\/|devices\/|guests\/|compose\.ts$)/,

@@ -11,7 +11,8 @@ export interface BuiltAgent {
   program: string;
 }
 
-const SOURCES = ["agent.c", "linux.h"];
+const PARTS = ["main.c", "first.c", "port.c", "jobs.c", "lib.c"];
+const SOURCES = [...PARTS, "agent.h", "linux.h"];
 const FLAGS = [
   ...["-m32", "-march=i486", "-Os", "-std=gnu11", "-Wall", "-Wextra", "-Werror"],
   ...["-ffreestanding", "-fno-pic", "-fno-stack-protector", "-fno-strict-aliasing", "-fno-ident"],
@@ -31,7 +32,7 @@ export async function buildAgent(): Promise<BuiltAgent> {
   for (const name of SOURCES) hash.update(await Deno.readFile(new URL(name, import.meta.url)));
   const output = await Deno.makeTempFile();
   try {
-    await gcc([...FLAGS, SOURCES[0], "-o", output]);
+    await gcc([...FLAGS, ...PARTS, "-o", output]);
     const [compiler] = (await gcc(["--version"])).split("\n");
     const program = (await Deno.readFile(output)).toBase64();
     return { source: hash.digest("hex"), compiler, program };

@@ -81,6 +81,23 @@ async function exercise(kernel) {
   assert.match(vm.crash.message, /^CRASH: VFS: Unable to mount root fs/);
 }
 
+/** With no initrd, it is the agent that mounts the root disk. */
+async function takeCommands(kernel) {
+  const options = { kernel, memory: "64M", agent: true, cmdline: "root=/dev/vda init=/bin/sh" };
+  if (kernel.includes("2.6.24")) return await assert.rejects(Vm.create(options), /2.6.35 or later/);
+  await using folder = await scratchFolder();
+  const [files, path] = [`${folder.path}/files`, `${folder.path}/disk.img`];
+  await Deno.mkdir(files);
+  await runTool("cpio", ["-i", "-D", files, "-F", `${FOLDER}/initrd.cpio`]);
+  await runTool("/usr/sbin/mke2fs", ["-q", "-t", "ext2", "-d", files, path, "8M"]);
+  await using vm = await Vm.create({ ...options, modules: [blk({ path })] });
+  const { stdout } = await vm.exec("mount -t proc proc /proc; cat /proc/mounts", WAIT);
+  assert.match(stdout, /^\/dev\/vda \/ ext2 ro,/m);
+
+  await using blank = await Vm.create({ ...options, modules: [blk({ size: "1M" })] });
+  await assert.rejects(blank.exec("true", WAIT), /no file system that can mount \/dev\/vda/);
+}
+
 if (FOLDER === undefined) {
   Deno.test.ignore("Linux on lguest (needs RINGSIDE_LGUEST_KERNELS)", () => {});
 } else {
@@ -89,5 +106,7 @@ if (FOLDER === undefined) {
   for (const name of kernels.map(({ name }) => name).sort()) {
     const title = `${name} boots to a shell, uses its disk and network, and powers off`;
     testWith(["mke2fs", "debugfs"], title, () => exercise(`${FOLDER}/${name}`));
+    const second = `${name} takes commands on a root disk, unless it is too old`;
+    testWith(["mke2fs", "cpio"], second, () => takeCommands(`${FOLDER}/${name}`));
   }
 }

@@ -5,10 +5,12 @@ import type { Machine } from "../../machine.ts";
 import type { Module, ModuleInstance } from "../../module.ts";
 import { saved } from "../../saved.ts";
 import { encodeFrame, type Frame, FrameReader } from "./frames.ts";
-import { missingDriver, PROMPT } from "./missing-driver.ts";
+import { missingDriver } from "./missing-driver.ts";
 
 const DEVICE_NAME = "agent";
 const PORT_NAME = "org.ringside.agent";
+/** The space that ends a prompt, and the newline that ends a complaint. */
+const ENDS_OF_SIGNS = [0x20, 0x0a];
 
 const STATE = saved.object({
   nextJob: saved.u32,
@@ -71,7 +73,7 @@ export class Channel implements ModuleInstance {
   #lastFrameAt = 0;
   /** The machine is running its past again, all of which has been heard. */
   #inThePast = false;
-  #promptWatch: Disposable | undefined;
+  #consoleWatch: Disposable | undefined;
 
   constructor(vm: Machine) {
     this.#vm = vm;
@@ -91,7 +93,7 @@ export class Channel implements ModuleInstance {
   add(conversation: Conversation): Disposable {
     this.#waiting.add(conversation);
     this.#beginWaiting();
-    if (!this.#isOpen) this.#watchForPrompt();
+    if (!this.#isOpen) this.#watchConsole();
     return {
       [Symbol.dispose]: () => {
         this.#waiting.delete(conversation);
@@ -157,23 +159,23 @@ export class Channel implements ModuleInstance {
     }
   }
 
-  /** The guest loads its drivers before it prompts, so by then it is plain whether one is missing. */
-  #watchForPrompt(): void {
+  /** A guest whose agent cannot be reached says why on its console. */
+  #watchConsole(): void {
     const vm = this.#vm;
     const check = (): void => {
-      const problem = missingDriver(vm.device(DEVICE_NAME), vm.console.text);
+      const problem = missingDriver(vm.device(DEVICE_NAME), vm.console.text, vm.cmdline);
       if (problem === undefined) return;
       this.#stopWatching();
       for (const conversation of [...this.#waiting]) conversation.fail(new InputError(problem));
     };
-    this.#promptWatch ??= vm.on("output", ({ bytes }) => {
-      if (bytes.includes(PROMPT.charCodeAt(PROMPT.length - 1))) check();
+    this.#consoleWatch ??= vm.on("output", ({ bytes }) => {
+      if (bytes.some((byte) => ENDS_OF_SIGNS.includes(byte))) check();
     });
     check();
   }
 
   #stopWatching(): void {
-    this.#promptWatch?.[Symbol.dispose]();
-    this.#promptWatch = undefined;
+    this.#consoleWatch?.[Symbol.dispose]();
+    this.#consoleWatch = undefined;
   }
 }

@@ -1,5 +1,5 @@
 /**
- * What the host and guests/agent/agent.c say to each other.
+ * What the host and guests/agent/jobs.c say to each other.
  *
  * A frame is three little-endian words (a job's number, a type and a length), then that many bytes.
  */

@@ -39,8 +39,8 @@ export class Job implements Conversation {
     const channel = optionalService<Channel>(vm, "commands");
     if (!channel) {
       throw new InputError(
-        "this guest takes no commands; make it from { ...await linuxGuest() }, " +
-          "with a kernel of your own if you wish",
+        "this guest takes no commands; make it from linuxGuest() or --linux, " +
+          "or give your own Linux agent: true or --agent",
       );
     }
     signal?.throwIfAborted();

@@ -1,21 +1,35 @@
-/** Says which option a kernel lacks, when the guest has booted and its agent cannot be reached. */
+/** Says what a guest lacks, when it has booted and its agent cannot be reached. */
 
 import type { Device } from "../../machine.ts";
 
-/** guests/init.sh prints these. */
-export const PROMPT = "guest# ";
-const COMPLAINT = /^init: the kernel lacks (CONFIG_\w+)/m;
+/** guests/init.sh and guests/agent/first.c print these. */
+const PROMPT = "guest# ";
+const COMPLAINT = /^ringside-agent: ([ -~]+)\r?\n/m;
+const NO_PORT = "no port to the host";
+
+/** guests/carry-agent.ts puts this on the command line of a guest with an init of its own. */
+const CARRIED = "rdinit=/.ringside/agent";
+/** Linux says this only if it has found no program to run in its initrd. */
+const NO_INITRD = "VFS: Mounted root";
 
 /** Undefined while the guest boots, or if nothing is missing. */
-export function missingDriver(device: Device, output: string): string | undefined {
-  if (!output.includes(PROMPT)) return undefined;
-  const option = COMPLAINT.exec(output)?.[1] ?? optionFor(device);
-  return option &&
-    `the guest's kernel cannot take commands, as it lacks ${option}; build it with ${option}=y`;
+export function missingDriver(device: Device, output: string, cmdline: string): string | undefined {
+  const isCarried = cmdline.includes(CARRIED);
+  if (isCarried && output.includes(NO_INITRD)) return lacks("CONFIG_BLK_DEV_INITRD");
+  const complaint = COMPLAINT.exec(output)?.[1];
+  if (complaint && complaint !== NO_PORT) {
+    const option = /^the kernel lacks (\w+)/.exec(complaint)?.[1];
+    return option ? lacks(option) : `the guest cannot boot: ${complaint}`;
+  }
+  // The Linux guest loads its drivers before it prompts. Of any other, only the agent can tell.
+  const hasBooted = isCarried ? complaint === NO_PORT : output.includes(PROMPT);
+  if (!hasBooted || device.status.includes("DRIVER_OK")) return undefined;
+  // A transport's driver sets ACKNOWLEDGE on each device that it finds.
+  return lacks(
+    device.status.includes("ACKNOWLEDGE") ? "CONFIG_VIRTIO_CONSOLE" : "CONFIG_VIRTIO_PCI",
+  );
 }
 
-/** A transport's driver sets ACKNOWLEDGE on each device that it finds. */
-function optionFor({ status }: Device): string | undefined {
-  if (status.includes("DRIVER_OK")) return undefined;
-  return status.includes("ACKNOWLEDGE") ? "CONFIG_VIRTIO_CONSOLE" : "CONFIG_VIRTIO_PCI";
+function lacks(option: string): string {
+  return `the guest's kernel cannot take commands, as it lacks ${option}; build it with ${option}=y`;
 }

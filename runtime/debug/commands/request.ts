@@ -7,7 +7,7 @@ import { LONGEST_START } from "./frames.ts";
 import type { GuestCommand, SpawnOptions } from "./types.ts";
 
 const HOME = "/root";
-const ENVIRONMENT = { PATH: "/usr/local/bin:/usr/bin:/usr/sbin", HOME };
+const ENVIRONMENT = { PATH: "/usr/local/bin:/usr/bin:/usr/sbin:/bin:/sbin", HOME };
 const OPTIONS = ["stdin", "cwd", "env", "timeout", "signal"];
 const LONGEST_IN_MESSAGES = 60;
 

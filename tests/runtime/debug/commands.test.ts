@@ -41,7 +41,7 @@ Deno.test("a bad command is refused before the guest is resumed", async () => {
 
 Deno.test("a guest that prompts without its drivers has the missing option named", async () => {
   const cases = [["", /CONFIG_VIRTIO_PCI=y/], [
-    "init: the kernel lacks CONFIG_SYSFS\n",
+    "ringside-agent: the kernel lacks CONFIG_SYSFS\n",
     /CONFIG_SYSFS=y/,
   ]];
   for (const [output, message] of cases) {

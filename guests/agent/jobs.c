@@ -1,10 +1,6 @@
-/*
- * The guest's end of vm.exec: runs commands for the host, over the virtio port named in argv[1].
- *
- * runtime/debug/commands/frames.ts describes the protocol. `deno task build:agent` rebuilds this.
- */
+/* Runs commands for the host. runtime/debug/commands/frames.ts describes the protocol. */
 
-#include "linux.h"
+#include "agent.h"
 
 enum { START, INPUT, SIGNAL, HOLD, OUTPUT, ERRORS, TAKEN, EXIT };
 
@@ -53,19 +49,10 @@ static struct {
 
 #define for_each_job(each) for (struct job *each = jobs; each < jobs_end; each++)
 
-static int length_of(const char *text)
-{
-	int length = 0;
-
-	while (text[length])
-		length++;
-	return length;
-}
-
 static void close_pipe(int *fd)
 {
 	if (*fd != CLOSED)
-		call(CLOSE, *fd, 0, 0);
+		call(CLOSE, *fd);
 	*fd = CLOSED;
 }
 
@@ -74,13 +61,13 @@ static void close_pipe(int *fd)
 static void transfer(int number, void *buffer, int length)
 {
 	for (int done = 0; done < length;) {
-		int count = system_call(number, port, (int)buffer + done, length - done);
+		int count = system_call(number, port, (int)buffer + done, length - done, 0, 0);
 
 		if (count < 0)
 			quit(1);
 		/* The driver has yet to hear that the host's end is open. */
 		if (count == 0)
-			call(POLL, 0, 0, RETRY_MS);
+			pause_for(RETRY_MS);
 		done += count;
 	}
 }
@@ -102,16 +89,9 @@ static void send_exit(u32 id, int status)
 
 static _Noreturn void give_up(const char *subject, const char *problem, int status)
 {
-	call(WRITE, STDERR, subject, length_of(subject));
-	call(WRITE, STDERR, problem, length_of(problem));
+	print(STDERR, subject);
+	print(STDERR, problem);
 	quit(status);
-}
-
-static int starts_with(const char *text, const char *prefix)
-{
-	while (*prefix && *prefix == *text)
-		prefix++, text++;
-	return !*prefix;
 }
 
 /* Returns only if it fails, with the most telling error. */
@@ -136,8 +116,7 @@ static int execute(char **arguments, char **variables)
 			folders++;
 		if (end > path)
 			*end++ = '/';
-		for (const char *at = name; (*end++ = *at++);)
-			;
+		append(end, name);
 		int result = call(EXECVE, path, arguments, variables);
 		if (result != -ENOENT && result != -ENOTDIR)
 			error = result;
@@ -154,6 +133,11 @@ static char *split(char *text, char **list, u32 count)
 	return text;
 }
 
+static int is_home(const char *folder)
+{
+	return starts_with(folder, "/root") && !folder[length_of("/root")];
+}
+
 static _Noreturn void become_command(int *ends)
 {
 	static char *arguments[LONGEST_START];
@@ -161,14 +145,15 @@ static _Noreturn void become_command(int *ends)
 	char *folder = request.strings;
 
 	split(split(folder, arguments, request.argument_count), variables, request.variable_count);
-	call(SETSID, 0, 0, 0);
+	call(SETSID, 0);
 	/* These would stay ignored in the command. */
-	call(SIGNAL, SIGINT, SIG_DFL, 0);
-	call(SIGNAL, SIGQUIT, SIG_DFL, 0);
-	call(SIGNAL, SIGPIPE, SIG_DFL, 0);
+	call(SIGNAL, SIGINT, SIG_DFL);
+	call(SIGNAL, SIGQUIT, SIG_DFL);
+	call(SIGNAL, SIGPIPE, SIG_DFL);
 	for (int stream = STDIN; stream <= STDERR; stream++)
-		call(DUP2, ends[stream], stream, 0);
-	if (call(CHDIR, folder, 0, 0) < 0)
+		call(DUP2, ends[stream], stream);
+	/* Some guests have no home folder, where commands start by default. */
+	if (call(CHDIR, folder) < 0 && !(is_home(folder) && call(CHDIR, "/") == 0))
 		give_up(folder, ": cannot enter this folder\n", CANNOT_RUN);
 	if (execute(arguments, variables) == -ENOENT)
 		give_up(arguments[0], ": not found\n", NOT_FOUND);
@@ -193,12 +178,12 @@ static int launch(struct job *job, u32 id)
 	for (int stream = STDIN; stream <= STDERR; stream++) {
 		int pipe[2] = { CLOSED, CLOSED };
 
-		failed |= call(PIPE2, pipe, O_CLOEXEC, 0);
+		failed |= call(PIPE2, pipe, O_CLOEXEC);
 		job->pipes[stream] = pipe[stream == STDIN];
 		ends[stream] = pipe[stream != STDIN];
 		call(FCNTL, job->pipes[stream], F_SETFL, O_NONBLOCK);
 	}
-	int pid = failed ? failed : call(FORK, 0, 0, 0);
+	int pid = failed ? failed : call(FORK, 0);
 	if (pid == 0)
 		become_command(ends);
 	for (int stream = STDIN; stream <= STDERR; stream++) {
@@ -216,8 +201,7 @@ static void start(u32 id)
 
 	if (job && launch(job, id))
 		return;
-	for (int at = 0; complaint[at]; at++)
-		outgoing.data[at] = complaint[at];
+	append(outgoing.data, complaint);
 	send(id, ERRORS, sizeof(complaint) - 1);
 	send_exit(id, CANNOT_RUN << 8);
 }
@@ -263,7 +247,7 @@ static void finish(struct job *job, int status)
 
 static void note_death(int signal)
 {
-	call(SIGNAL, signal, note_death, 0);
+	call(SIGNAL, signal, note_death);
 	call(WRITE, deaths[1], "", 1);
 }
 
@@ -301,8 +285,8 @@ static void serve_host(void)
 		job->held = word;
 	else if (header.type == SIGNAL) {
 		/* A child that has yet to run has no process group of its own. */
-		if (call(KILL, -job->pid, word, 0) < 0)
-			call(KILL, job->pid, word, 0);
+		if (call(KILL, -job->pid, word) < 0)
+			call(KILL, job->pid, word);
 	} else if (header.length == 0)
 		close_pipe(&job->pipes[STDIN]);
 	else
@@ -342,16 +326,12 @@ static void serve_once(void)
 		serve_host();
 }
 
-_Noreturn void run(int argc, char *program, char *port_path)
+void serve(int opened)
 {
-	if (argc != 2 || (port = call(OPEN, port_path, O_RDWR | O_CLOEXEC, 0)) < 0)
-		give_up(program, ": cannot open the port\n", 1);
-	call(PIPE2, deaths, O_CLOEXEC | O_NONBLOCK, 0);
-	call(SIGNAL, SIGPIPE, SIG_IGN, 0);
-	call(SIGNAL, SIGCHLD, note_death, 0);
+	port = opened;
+	call(PIPE2, deaths, O_CLOEXEC | O_NONBLOCK);
+	call(SIGNAL, SIGPIPE, SIG_IGN);
+	call(SIGNAL, SIGCHLD, note_death);
 	for (;;)
 		serve_once();
 }
-
-/* Linux leaves argc and argv on the stack, just where a function looks for its arguments. */
-asm(".globl _start; _start: call run");
