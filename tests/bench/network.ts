@@ -5,10 +5,9 @@
 
 import { linuxGuest } from "../../mod.ts";
 import { enterNamespace, inNamespace, ip, isInNamespace } from "../devices/net/namespace.ts";
-import { MAIN } from "../devices/vhost-user/daemons.ts";
-import { type OutsideGuest, outsideGuest, qemuGuest } from "../devices/vhost-user/guests.ts";
+import { type OutsideGuest, qemuGuest } from "../devices/vhost-user/guests.ts";
 import { scratchFolder } from "../support/tools.ts";
-import { printRatios, speedOf } from "./throughput.ts";
+import { compare, ringsideGuest, type Row } from "./throughput.ts";
 
 // The guest cannot be built where there is no network.
 const guest = await linuxGuest();
@@ -22,27 +21,24 @@ const [SOURCE, SINK] = [5001, 5002];
 const PRODUCE = `dd if=/dev/zero bs=64k count=${MIB * 16}`;
 const CONSUME = "dd of=/dev/null bs=64k";
 
-/** Each makes a guest with a NAT, a tap and a socket to listen on, or a guest that connects. */
-const MACHINES: Record<string, (socket: string, isFirst: boolean) => OutsideGuest> = {
-  ringside(socket, isFirst) {
-    const cards = isFirst ? [`listen=${socket}`, "nat", "tap=tap0"] : [`connect=${socket}`];
-    return outsideGuest(Deno.execPath(), [
-      ...["run", "-A", MAIN, "run", guest.kernel, "--initrd", guest.initrd],
-      ...["--append", guest.cmdline, "--memory", `${guest.memory / 2 ** 20}M`],
-      ...cards.flatMap((card) => ["--device", `net,${card}`]),
-    ]);
-  },
-  qemu(socket, isFirst) {
-    const cards = [
-      `stream,server=${isFirst ? "on" : "off"},addr.type=unix,addr.path=${socket}`,
-      ...isFirst ? ["user,ipv6=off", "tap,ifname=tap0,script=no,downscript=no"] : [],
-    ];
-    const args = cards.flatMap((card, index) => [
-      ...["-netdev", `${card},id=card${index}`, "-device"],
-      `virtio-net-pci,netdev=card${index},romfile=,mac=52:54:00:00:0${Number(isFirst)}:0${index}`,
-    ]);
-    return qemuGuest(guest, args);
-  },
+/** Makes a guest with a socket to listen on, a NAT and that tap; with no tap, one that connects. */
+type Machine = (socket: string, tap?: string) => OutsideGuest;
+
+const ringside: Machine = (socket, tap) => {
+  const cards = tap ? [`listen=${socket}`, "nat", `tap=${tap}`] : [`connect=${socket}`];
+  return ringsideGuest(guest, cards.map((card) => `net,${card}`));
+};
+
+const qemu: Machine = (socket, tap) => {
+  const cards = [
+    `stream,server=${tap ? "on" : "off"},addr.type=unix,addr.path=${socket}`,
+    ...tap ? ["user,ipv6=off", `tap,ifname=${tap},script=no,downscript=no`] : [],
+  ];
+  const args = cards.flatMap((card, index) => [
+    ...["-netdev", `${card},id=card${index}`, "-device"],
+    `virtio-net-pci,netdev=card${index},romfile=,mac=52:54:00:00:0${tap ? 1 : 0}:0${index}`,
+  ]);
+  return qemuGuest(guest, args, false);
 };
 
 async function serve(port: number, work: (peer: Deno.Conn) => Promise<void>): Promise<void> {
@@ -51,29 +47,24 @@ async function serve(port: number, work: (peer: Deno.Conn) => Promise<void>): Pr
   for await (const peer of listener) work(peer).finally(() => peer.close());
 }
 
-async function measure(machine: typeof MACHINES[string]): Promise<Map<string, number>> {
-  await using scratch = await scratchFolder("ringside-");
-  await using first = machine(`${scratch.path}/socket`, true);
+await using scratch = await scratchFolder("ringside-");
+await using guests = new AsyncDisposableStack();
+
+/** Boots two guests, and returns the first. The host's end of its tap is 10.`subnet`.0.1. */
+async function start(machine: Machine, subnet: number): Promise<OutsideGuest> {
+  const [socket, tap] = [`${scratch.path}/socket${subnet}`, `tap${subnet}`];
+  const first = guests.use(machine(socket, tap));
   await first.booted();
-  await using second = machine(`${scratch.path}/socket`, false);
+  const second = guests.use(machine(socket));
   await second.booted();
-  await ip("addr add 10.2.0.1/24 dev tap0");
-  await ip("link set tap0 up");
-  for (const [index, address] of ["10.1.0.1", "10.0.2.15", "10.2.0.2"].entries()) {
+  await ip(`addr add 10.${subnet}.0.1/24 dev ${tap}`);
+  await ip(`link set ${tap} up`);
+  for (const [index, address] of ["10.1.0.1", "10.0.2.15", `10.${subnet}.0.2`].entries()) {
     await first.shell(`ifconfig eth${index} ${address} netmask 255.255.255.0 up`);
   }
   await second.shell("ifconfig eth0 10.1.0.2 netmask 255.255.255.0 up");
   await second.shell(`(nc -ll -p ${SINK} -e ${CONSUME} >/dev/null 2>&1 &)`);
-  const speeds = new Map<string, number>();
-  for (const [name, host] of [["NAT", "10.0.2.2"], ["tap", "10.2.0.1"]]) {
-    speeds.set(`${name}, sending`, await speedOf(first, `nc ${host} ${SINK} -e ${PRODUCE}`, MIB));
-    speeds.set(
-      `${name}, receiving`,
-      await speedOf(first, `nc ${host} ${SOURCE} -e ${CONSUME}`, MIB),
-    );
-  }
-  speeds.set("guest to guest", await speedOf(first, `nc 10.1.0.2 ${SINK} -e ${PRODUCE}`, MIB));
-  return speeds;
+  return first;
 }
 
 const buffer = new Uint8Array(2 ** 20);
@@ -83,5 +74,16 @@ serve(SINK, async (peer) => {
 serve(SOURCE, async (peer) => {
   for (let left = MIB * 2 ** 20; left > 0;) left -= await peer.write(buffer.subarray(0, left));
 });
-const [ours, theirs] = [await measure(MACHINES.ringside), await measure(MACHINES.qemu)];
-printRatios("QEMU", [...ours].map(([name, speed]) => [name, speed, theirs.get(name)!]));
+const [ours, theirs] = [await start(ringside, 2), await start(qemu, 3)];
+const send = (host: string): string => `nc ${host} ${SINK} -e ${PRODUCE}`;
+const receive = (host: string): string => `nc ${host} ${SOURCE} -e ${CONSUME}`;
+const row = (name: string, job: typeof send, ourHost: string, theirHost = ourHost): Row => (
+  { name, mib: MIB, ours: [ours, job(ourHost)], theirs: [theirs, job(theirHost)] }
+);
+await compare("QEMU", [
+  row("NAT, sending", send, "10.0.2.2"),
+  row("NAT, receiving", receive, "10.0.2.2"),
+  row("tap, sending", send, "10.2.0.1", "10.3.0.1"),
+  row("tap, receiving", receive, "10.2.0.1", "10.3.0.1"),
+  row("guest to guest", send, "10.1.0.2"),
+]);

@@ -4,7 +4,7 @@ import { linuxGuest } from "../../mod.ts";
 import { serve, storageDaemon } from "../devices/vhost-user/daemons.ts";
 import { qemuGuest } from "../devices/vhost-user/guests.ts";
 import { scratchFolder } from "../support/tools.ts";
-import { printRatios, speedOf } from "./throughput.ts";
+import { compare } from "./throughput.ts";
 
 const IMAGE_MIB = 256;
 
@@ -33,10 +33,10 @@ await using guest = qemuGuest(
 );
 await guest.booted();
 
-const rows: [string, number, number][] = [];
-for (const [name, options, mib] of WORKLOADS) {
-  const on = (disk: string): Promise<number> =>
-    speedOf(guest, `dd ${options.replace("DISK", disk)}`, mib);
-  rows.push([name, await on("/dev/vda"), await on("/dev/vdb")]);
-}
-printRatios("daemon", rows);
+await compare(
+  "daemon",
+  WORKLOADS.map(([name, options, mib]) => {
+    const on = (disk: string): string => `dd ${options.replace("DISK", disk)}`;
+    return { name, mib, ours: [guest, on("/dev/vda")], theirs: [guest, on("/dev/vdb")] };
+  }),
+);

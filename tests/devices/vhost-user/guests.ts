@@ -12,12 +12,16 @@ export interface OutsideGuest extends AsyncDisposable {
   type(text: string): Promise<void>;
 }
 
-/** Its RAM is a memfd, which vhost-user needs. */
-export function qemuGuest(guest: LinuxGuest, args: string[]): OutsideGuest {
+/** RAM that `isShared` is a memfd, which vhost-user needs. */
+export function qemuGuest(guest: LinuxGuest, args: string[], isShared = true): OutsideGuest {
+  const memfd = `memory-backend-memfd,id=ram,size=${guest.memory}B,share=on`;
   return outsideGuest("qemu-system-i386", [
     ...["-accel", "tcg", "-nodefaults", "-display", "none", "-serial", "stdio"],
-    ...["-m", `${guest.memory}B`, "-M", "memory-backend=ram"],
-    ...["-object", `memory-backend-memfd,id=ram,size=${guest.memory}B,share=on`],
+    ...[
+      "-m",
+      `${guest.memory}B`,
+      ...isShared ? ["-M", "memory-backend=ram", "-object", memfd] : [],
+    ],
     ...["-kernel", guest.kernel, "-initrd", guest.initrd, "-append", guest.cmdline, ...args],
   ]);
 }
