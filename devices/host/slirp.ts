@@ -4,6 +4,7 @@ import { viewOf } from "../../runtime/bytes.ts";
 import { check, libc } from "./libc.ts";
 import { openLibrary } from "./library.ts";
 import { type Interest, POLL, pollNow, type Watch, watch } from "./poller.ts";
+import { Slab } from "./slab.ts";
 
 const SYMBOLS = {
   slirp_new: { parameters: ["buffer", "buffer", "pointer"], result: "pointer" },
@@ -34,8 +35,6 @@ const CALLBACK = { SEND_PACKET: 0, CLOCK: 2, COUNT: 9 };
 const EVENTS = [POLL.IN, POLL.OUT, POLL.PRI, POLL.ERR, POLL.HUP];
 const GUEST_ADDRESS = Uint8Array.of(10, 0, 2, 15);
 const SOCKADDR_IN_SIZE = 16;
-/** Frames are cut from arrays of this size, as an array each would cost more than the copy. */
-const ROOM_SIZE = 16 * 1024;
 const LONGEST_WAIT_MS = 1000;
 const LARGEST_MTU = 65521;
 
@@ -59,7 +58,7 @@ export class Slirp {
   readonly #watch: Watch;
   /** Frames wait here until libslirp has returned, as it must not be entered twice. */
   readonly #frames: Uint8Array[] = [];
-  #room = new Uint8Array(0);
+  readonly #slab = new Slab();
   #interests: Interest[] = [];
   #found: number[] = [];
   #timer: ReturnType<typeof setTimeout> | undefined;
@@ -144,9 +143,7 @@ export class Slirp {
   }
 
   #keep(pointer: Deno.PointerObject, length: number): number {
-    if (this.#room.length < length) this.#room = new Uint8Array(Math.max(length, ROOM_SIZE));
-    const frame = this.#room.subarray(0, length);
-    this.#room = this.#room.subarray(length);
+    const frame = this.#slab.take(length);
     libc().memcpy(frame, pointer, BigInt(length));
     this.#frames.push(frame);
     return length;

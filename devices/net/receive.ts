@@ -53,7 +53,7 @@ export class Receiver {
   add(packet: Packet): void {
     if (this.#cost >= MOST_BYTES) return this.#owner.dropped();
     this.#packets.push(packet);
-    this.#cost += costOf([packet]);
+    this.#cost += packet.frame.length + PACKET_OVERHEAD;
   }
 
   deliver(supply: Supply): void {

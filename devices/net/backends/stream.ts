@@ -1,14 +1,11 @@
-/** Frames over a stream socket, as QEMU sends them: each after its length, in 32 big-endian bits. */
+/** A station at the other end of a stream socket. */
 
-import { concat } from "../../../runtime/bytes.ts";
 import { MIB } from "../../../runtime/size.ts";
-import { ETHERNET_HEADER_SIZE, LARGEST_FRAME, read32, write32 } from "../ethernet.ts";
-import { wireFrames } from "../offload.ts";
+import { ETHERNET_HEADER_SIZE } from "../ethernet.ts";
 import type { Packet } from "../packet.ts";
 import type { Cable, Station, Switch } from "../switch.ts";
+import { FrameDecoder, FrameEncoder } from "./framing.ts";
 
-const LENGTH_SIZE = 4;
-const READ_SIZE = 256 * 1024;
 /** Past the first, a card waits. Past the second, frames are dropped. */
 const FULL_BYTES = MIB;
 const MOST_BYTES = 8 * MIB;
@@ -20,8 +17,7 @@ export class StreamStation implements Station {
   readonly ended: Promise<void>;
   readonly #connection: Deno.Conn;
   readonly #cable: Cable;
-  #outgoing: Uint8Array[] = [];
-  #unsent = 0;
+  readonly #outgoing = new FrameEncoder();
   #writing: Promise<void> | undefined;
   #unblocked: (() => void) | undefined;
   /** Closing a connection does not end a write that the peer is holding up. */
@@ -37,15 +33,12 @@ export class StreamStation implements Station {
   }
 
   get isFull(): boolean {
-    return this.#unsent >= FULL_BYTES;
+    return this.#outgoing.length >= FULL_BYTES;
   }
 
   receive(packet: Packet): void {
-    if (this.#unsent >= MOST_BYTES) return;
-    for (const frame of wireFrames(packet)) {
-      this.#outgoing.push(frame);
-      this.#unsent += LENGTH_SIZE + frame.length;
-    }
+    if (this.#outgoing.length >= MOST_BYTES) return;
+    this.#outgoing.add(packet);
     this.#writing ??= this.#writeAll().catch(() => this.#end());
   }
 
@@ -75,47 +68,26 @@ export class StreamStation implements Station {
     // The rest of this slice's frames go in the same write.
     await undefined;
     while (this.#outgoing.length > 0) {
-      const bytes = encode(this.#outgoing.splice(0));
-      for (let sent = 0; sent < bytes.length;) {
-        sent += await new Promise<number>((resolve, reject) => {
-          this.#abandonWrite = reject;
-          this.#connection.write(bytes.subarray(sent)).then(resolve, reject);
-        });
-      }
-      this.#unsent -= bytes.length;
+      const count = await new Promise<number>((resolve, reject) => {
+        this.#abandonWrite = reject;
+        this.#connection.write(this.#outgoing.peek()).then(resolve, reject);
+      });
+      this.#outgoing.sent(count);
       this.#cable.drained();
     }
     this.#writing = undefined;
   }
 
   async #readAll(): Promise<void> {
-    const buffer = new Uint8Array(READ_SIZE);
-    let bytes: Uint8Array = new Uint8Array(0);
-    for (let count; (count = await this.#connection.read(buffer)) !== null;) {
-      bytes = concat([bytes, buffer.subarray(0, count)]);
-      while (bytes.length >= LENGTH_SIZE) {
-        const length = read32(bytes, 0);
-        // The peer speaks something else, and there is no finding the next frame.
-        if (length > LARGEST_FRAME) return;
-        if (bytes.length < LENGTH_SIZE + length) break;
-        const frame = bytes.slice(LENGTH_SIZE, LENGTH_SIZE + length);
-        if (length >= ETHERNET_HEADER_SIZE) this.#cable.send({ frame });
-        bytes = bytes.subarray(LENGTH_SIZE + length);
-      }
+    const decoder = new FrameDecoder();
+    const deliver = (frame: Uint8Array): void => {
+      if (frame.length >= ETHERNET_HEADER_SIZE) this.#cable.send({ frame });
+    };
+    for (let count; (count = await this.#connection.read(decoder.room)) !== null;) {
+      if (!decoder.decode(count, deliver)) return;
       while (this.#isOpen && this.#cable.isBlocked) {
         await new Promise<void>((resolve) => this.#unblocked = resolve);
       }
     }
   }
-}
-
-function encode(frames: readonly Uint8Array[]): Uint8Array {
-  const bytes = new Uint8Array(frames.reduce((sum, { length }) => sum + LENGTH_SIZE + length, 0));
-  let at = 0;
-  for (const frame of frames) {
-    write32(bytes, at, frame.length);
-    bytes.set(frame, at + LENGTH_SIZE);
-    at += LENGTH_SIZE + frame.length;
-  }
-  return bytes;
 }
