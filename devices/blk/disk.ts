@@ -51,6 +51,7 @@ export class Disk implements VirtioBehavior, Checked {
   readonly #spares: Spares | undefined;
   /** What requests wait for: the changes from before a reset, or a resize. */
   #barrier: Promise<void> | undefined;
+  #served: boolean | undefined;
   #undelivered = 0;
   #lastHostError: string | undefined;
   #closed: Promise<void> | undefined;
@@ -72,6 +73,10 @@ export class Disk implements VirtioBehavior, Checked {
       },
       resize: async (size) => await this.#resizes.run(() => this.#resize(size)),
     };
+  }
+
+  get #isServed(): boolean {
+    return this.#served ??= this.vm.device(this.device.name).transport.kind === "vhost-user";
   }
 
   hasFeature(name: string): boolean {
@@ -240,14 +245,17 @@ export class Disk implements VirtioBehavior, Checked {
 
   /** Returns whether it could be done with no copy, and with no wait for the host's disk. */
   #readInPlace(position: number, length: number, chain: Chain): boolean {
-    const iovecs = length <= CHUNK_SIZE ? chain.iovecs?.("writable", 0, length) : undefined;
-    return !!iovecs && this.medium.bareImage?.scatterCached(position, iovecs) === length;
+    const image = this.medium.bareImage;
+    if (!image || length > CHUNK_SIZE) return false;
+    const iovecs = chain.iovecs?.("writable", 0, length);
+    return !!iovecs && image.scatterCached(position, iovecs) === length;
   }
 
-  /** The same for a write. It holds this thread up, but a served disk shares that with no guest. */
+  /** The same for a write. That can hold this thread up, so it is only for a disk with no guest. */
   #writeInPlace(position: number, length: number, chain: Chain): boolean {
     const image = this.medium.bareImage;
-    if (!image || length > CHUNK_SIZE || position + length > image.size) return false;
+    if (!image || !this.#isServed || length > CHUNK_SIZE) return false;
+    if (position + length > image.size) return false;
     const iovecs = chain.iovecs?.("readable", chain.readableLength - length, length);
     return !!iovecs && !hasFollowers(image) && image.gather(position, iovecs) === length;
   }

@@ -19,7 +19,7 @@ export type Access = "read" | "write" | "create";
 
 export class ImageFile implements BlockStorage, Outside {
   size: number;
-  /** Whether a short read may be answered at once if the host has it cached. */
+  /** Whether a read may be answered at once if the host has it cached. */
   readsQuickly = false;
   /** The same under any of the file's names. */
   readonly key: string;
@@ -94,7 +94,8 @@ export class ImageFile implements BlockStorage, Outside {
 
   /** Reads what the host has cached into an array of `struct iovec`, and says how much that was. */
   scatterCached(position: number, iovecs: BigUint64Array<ArrayBuffer>): number {
-    return this.#closed ? 0 : this.#native?.scatterCached(position, iovecs) ?? 0;
+    if (this.#closed || !this.readsQuickly) return 0;
+    return this.#native?.scatterCached(position, iovecs) ?? 0;
   }
 
   /** Writes from such an array at once, and says how much that was. */

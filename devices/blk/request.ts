@@ -28,6 +28,10 @@ const KINDS = new Map<number, Request["kind"]>([
   [13, "write zeroes"],
 ]);
 
+/** One for all requests: a view of a new array would cost more than the rest of the parsing. */
+const headerBytes = new Uint8Array(HEADER.size);
+const header = viewOf(headerBytes);
+
 export interface Segment {
   readonly sector: bigint;
   readonly count: number;
@@ -64,7 +68,7 @@ export function parseRequest(chain: ChainReader): Request | Malformed {
     const what = "no byte is writable for status";
     return { kind: "malformed", rule: "blk-status-missing", what };
   }
-  const header = viewOf(chain.read(HEADER.size));
+  headerBytes.set(chain.read(HEADER.size, headerBytes));
   const type = header.getUint32(HEADER.type, true);
   const kind = KINDS.get(type) ?? "unsupported";
   const isAnswered = kind === "read" || kind === "get id";

@@ -1,7 +1,7 @@
 /** The host's C library, for the few things that Deno cannot do. It is opened on first use. */
 
 import { InputError } from "../../runtime/errors.ts";
-import { openLibrary } from "./library.ts";
+import { mayUseFfi, openLibrary } from "./library.ts";
 
 const SYMBOLS = {
   __errno_location: { parameters: [], result: "pointer" },
@@ -68,7 +68,7 @@ export function libc(purpose = "this feature"): Libc {
 
 /** For what is only an improvement: never prompts, and never throws. */
 export function libcIfAllowed(): Libc | undefined {
-  if (Deno.permissions.querySync({ name: "ffi" }).state !== "granted") return undefined;
+  if (!mayUseFfi()) return undefined;
   try {
     return libc();
   } catch {

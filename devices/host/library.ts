@@ -24,6 +24,11 @@ export function openLibrary<const Symbols extends Deno.ForeignLibraryInterface>(
   }
 }
 
+/** It never prompts. */
+export function mayUseFfi(): boolean {
+  return Deno.permissions.querySync({ name: "ffi" }).state === "granted";
+}
+
 /** The address of bytes that C is to keep, or that go in a structure. Keep the array alive. */
 export function addressOf(bytes: ArrayBufferView<ArrayBuffer>): bigint {
   return Deno.UnsafePointer.value(Deno.UnsafePointer.of(bytes));

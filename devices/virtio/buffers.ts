@@ -6,6 +6,12 @@ import type { Problem, QueueDefinition } from "./definition.ts";
 import type { Buffer, DriverMemory } from "./ring.ts";
 import { breach } from "./rules.ts";
 
+/** The most pieces that Linux takes in one call. */
+const IOV_MAX = 1024;
+/** A `struct iovec` is an address and a length. Writing halves saves making a BigInt of each. */
+const IOVECS = new BigUint64Array(2 * IOV_MAX);
+const IOVEC_HALVES = new Uint32Array(IOVECS.buffer);
+
 /** Buffers that pass can be read and written without a further check. */
 export function checkBuffers(
   memory: DriverMemory,
@@ -13,7 +19,8 @@ export function checkBuffers(
   queue: QueueDefinition,
 ): Problem | undefined {
   let total = 0;
-  for (const [index, { address, length, writable }] of buffers.entries()) {
+  for (let index = 0; index < buffers.length; index++) {
+    const { address, length, writable } = buffers[index];
     if (length > 0 && !memory.contains(address, length)) {
       return breach("buffer-outside-memory", `${length} bytes at ${hex(address)} are not in RAM`);
     }
@@ -34,15 +41,16 @@ export function checkBuffers(
 
 /** The buffers of one direction, end to end. */
 export class Run {
-  readonly length: number = 0;
-  readonly #buffers: Buffer[] = [];
+  readonly length: number;
 
-  constructor(private readonly memory: DriverMemory, all: readonly Buffer[], writable: boolean) {
-    for (const buffer of all) {
-      if (buffer.writable !== writable || buffer.length === 0) continue;
-      this.#buffers.push(buffer);
-      this.length += buffer.length;
-    }
+  constructor(
+    private readonly memory: DriverMemory,
+    private readonly all: readonly Buffer[],
+    private readonly writable: boolean,
+  ) {
+    let length = 0;
+    for (const buffer of all) if (buffer.writable === writable) length += buffer.length;
+    this.length = length;
   }
 
   /** A copy of `length` bytes from `offset`, or of as many as there are. */
@@ -51,31 +59,37 @@ export class Run {
     length: number,
     allocate: (length: number) => Uint8Array = zeros,
   ): Uint8Array {
-    const { memory } = this;
     const bytes = allocate(Math.max(Math.min(length, this.length - offset), 0));
     this.#eachPiece(offset, bytes.length, (address, start, count) => {
-      bytes.set(memory.view?.(address, count) ?? memory.read(address, count), start);
+      bytes.set(this.memory.view(address, count), start);
     });
     return bytes;
   }
 
   write(offset: number, bytes: Uint8Array): void {
     this.#eachPiece(offset, bytes.length, (address, start, count) => {
-      this.memory.write(address, bytes.subarray(start, start + count));
+      const piece = count === bytes.length ? bytes : bytes.subarray(start, start + count);
+      this.memory.write(address, piece);
     });
   }
 
-  /** A range as an array of `struct iovec`, if the memory allows that. */
+  /** A range as an array of `struct iovec`, if the memory allows that. The next call reuses it. */
   iovecs(offset: number, length: number): BigUint64Array<ArrayBuffer> | undefined {
-    if (!this.memory.hostAddress) return undefined;
-    const fields: (number | undefined)[] = [];
+    let pieces = 0;
     this.#eachPiece(offset, length, (address, _, count) => {
-      fields.push(this.memory.hostAddress!(address, count), count);
+      const place = pieces < IOV_MAX ? this.memory.hostAddress(address, count) : undefined;
+      if (place === undefined) return void (pieces = Infinity);
+      IOVEC_HALVES[4 * pieces] = place;
+      IOVEC_HALVES[4 * pieces + 1] = place / 2 ** 32;
+      IOVEC_HALVES[4 * pieces + 2] = count;
+      pieces++;
     });
-    if (fields.includes(undefined)) return undefined;
-    const iovecs = new BigUint64Array(fields.length);
-    for (let index = 0; index < fields.length; index++) iovecs[index] = BigInt(fields[index]!);
-    return iovecs;
+    return pieces > IOV_MAX ? undefined : IOVECS.subarray(0, 2 * pieces);
+  }
+
+  /** A range has been written through its `iovecs`. */
+  noteWrite(offset: number, length: number): void {
+    this.#eachPiece(offset, length, (address, _, count) => this.memory.noteWrite?.(address, count));
   }
 
   /** Cuts a range into pieces that lie together in memory. `start` counts from `offset`. */
@@ -84,16 +98,19 @@ export class Run {
     length: number,
     visit: (address: number, start: number, count: number) => void,
   ): void {
+    const { all, writable } = this;
     let skip = offset;
-    let done = 0;
-    for (const buffer of this.#buffers) {
-      if (done === length) return;
-      const count = Math.min(buffer.length - skip, length - done);
-      if (count > 0) {
-        visit(buffer.address + skip, done, count);
-        done += count;
+    for (let index = 0, done = 0; done < length && index < all.length; index++) {
+      const buffer = all[index];
+      if (buffer.writable !== writable) continue;
+      if (skip >= buffer.length) {
+        skip -= buffer.length;
+        continue;
       }
-      skip = Math.max(skip - buffer.length, 0);
+      const count = Math.min(buffer.length - skip, length - done);
+      visit(buffer.address + skip, done, count);
+      done += count;
+      skip = 0;
     }
   }
 }

@@ -54,6 +54,8 @@ export class IdleChain implements Chain {
 /** Where a chain's deeds go. */
 export interface ChainOutlet {
   send(effect: Effect): void;
+  /** Whether the device's code may go to the driver's buffers itself, right now. */
+  mayReachMemory(): boolean;
   /** Resolves once all that was sent has been applied. */
   drained(): Promise<void>;
   /** The device is done with the chain, and its writes reached this far. */
@@ -104,7 +106,12 @@ export class ActiveChain extends IdleChain {
     offset: number,
     length: number,
   ): BigUint64Array<ArrayBuffer> | undefined {
-    return this.cancelled ? undefined : this.#request[run].iovecs(offset, length);
+    if (this.cancelled || !this.#outlet.mayReachMemory()) return undefined;
+    const iovecs = this.#request[run].iovecs(offset, length);
+    if (iovecs && run === "writable") {
+      this.#send({ kind: "wrote", queue: this.queue, ticket: this.#ticket, offset, length });
+    }
+    return iovecs;
   }
 
   override drained(): Promise<void> {

@@ -1,13 +1,18 @@
 /** Gives chains back to the driver in batches, with one interrupt at most for each queue. */
 
-import type { Machine } from "../../runtime/machine.ts";
+import type { Events, Machine } from "../../runtime/machine.ts";
 import { type Decoder, summarizeUsed } from "./inspect.ts";
-import type { UsedChain } from "./queue-state.ts";
 import type { Request, Virtqueue } from "./virtqueue.ts";
 
+/** The chains that are in a queue's used ring, and that the driver has yet to be shown. */
+interface Batch {
+  readonly queue: Virtqueue;
+  readonly events: Events["used"][];
+  silently: boolean;
+}
+
 export class Completions {
-  /** The chains that are in a used ring, and that the driver has yet to be shown. */
-  readonly #batches = new Map<Virtqueue, { chains: UsedChain[]; silently: boolean }>();
+  #batches: Batch[] = [];
 
   constructor(
     private readonly vm: Machine,
@@ -16,36 +21,42 @@ export class Completions {
   ) {}
 
   add(queue: Virtqueue, request: Request, written: number, silently: boolean): void {
-    const batch = this.#batches.get(queue) ?? { chains: [], silently };
-    const told = this.device.transport.usedLength?.(queue.index, request.readable.length, written);
-    this.#batches.set(queue, batch);
+    const { index } = queue;
+    const told = this.device.transport.usedLength?.(index, request.readable.length, written);
+    const batch = this.#batchOf(queue);
     batch.silently ||= silently;
-    batch.chains.push(queue.use(request, told ?? written));
+    const used = queue.use(request, told ?? written);
+    if (!this.vm.hasListeners("used")) return;
+    const { offer: { head }, length } = used;
+    const summary = summarizeUsed(this.device, index, used);
+    batch.events.push({ device: this.name, queue: index, head, length, summary });
   }
 
   /** The queue has been reset. */
   forget(queue: Virtqueue): void {
-    this.#batches.delete(queue);
+    this.#batches = this.#batches.filter((batch) => batch.queue !== queue);
   }
 
   publish(): void {
     const { vm, name: device } = this;
-    for (const [queue, { chains, silently }] of this.#batches) {
-      const { index, state } = queue;
-      this.#batches.delete(queue);
-      const outcome = !queue.ring!.publish() ? "suppressed" : silently ? "lost" : "sent";
+    while (this.#batches.length > 0) {
+      const { queue: { index, state, ring }, events, silently } = this.#batches.shift()!;
+      const outcome = !ring!.publish() ? "suppressed" : silently ? "lost" : "sent";
       state.lastInterrupt = outcome;
-      state.lastWish = queue.ring!.wish();
+      state.lastWish = ring!.wish();
       if (outcome === "sent") {
         state.counts.interrupts++;
         this.device.transport.interrupt(index);
       }
-      for (const used of vm.hasListeners("used") ? chains : []) {
-        const { offer: { head }, length } = used;
-        const summary = summarizeUsed(this.device, index, used);
-        vm.emit("used", { device, queue: index, head, length, summary });
-      }
+      for (const event of events) vm.emit("used", event);
       if (vm.hasListeners("interrupt")) vm.emit("interrupt", { device, queue: index, outcome });
     }
+  }
+
+  #batchOf(queue: Virtqueue): Batch {
+    for (const batch of this.#batches) if (batch.queue === queue) return batch;
+    const batch = { queue, events: [], silently: false };
+    this.#batches.push(batch);
+    return batch;
   }
 }

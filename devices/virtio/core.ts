@@ -257,6 +257,7 @@ export class VirtioCore implements DeviceCore {
     if (!request) return;
     if (effect.kind === "take") request.taken = true;
     else if (effect.kind === "write") request.writable.write(effect.offset, effect.bytes);
+    else if (effect.kind === "wrote") request.writable.noteWrite(effect.offset, effect.length);
     else if (effect.kind === "refuse") this.#breakDown(effect.problem, "error");
     else {
       this.#completions.add(queue, request, effect.length, effect.silently);

@@ -60,7 +60,8 @@ export interface Chain extends ChainReader {
   readonly buffers?: ChainInfo["buffers"];
   /**
    * A range of the readable or the writable bytes as an array of `struct iovec`, for a system call
-   * that is made at once. Only a device that is served over vhost-user gets one.
+   * that is made at once; `use` must be told of what that writes. Be ready to copy instead: there
+   * is none without FFI, while recording, or once the hook that got the chain has returned.
    */
   iovecs?(
     run: "readable" | "writable",

@@ -1,13 +1,13 @@
 /** Makes a module out of a virtio device's definition. */
 
 import { InputError } from "../../runtime/errors.ts";
-import type { Machine, Memory, SavePurpose } from "../../runtime/machine.ts";
+import type { Machine, SavePurpose } from "../../runtime/machine.ts";
 import { defineModule, type Module, type ModuleInstance } from "../../runtime/module.ts";
 import { saved } from "../../runtime/saved.ts";
 import { VirtioCore } from "./core.ts";
 import type { VirtioContext, VirtioDefinition } from "./definition.ts";
 import { checkBehavior, identify, type Identity } from "./identity.ts";
-import type { DriverMemory } from "./ring.ts";
+import { ramOf } from "./ram.ts";
 import type { DeviceCore, Transport, VirtioBoard } from "./transport.ts";
 import { plainData, scriptView } from "./view.ts";
 
@@ -51,7 +51,7 @@ async function install(
   try {
     checkBehavior(identity, behavior);
     const board = vm.service<VirtioBoard>("virtio");
-    const memory = board.memory ?? ramOf(vm.memory);
+    const memory = board.memory ?? ramOf(vm);
     core = new VirtioCore(vm, memory, name, identity, behavior, (core) => attach(board, core));
     const device = scriptView(core, identity.type);
     vm.addDevice(device);
@@ -68,20 +68,6 @@ function freeName(vm: Machine, type: string): string {
   let number = 0;
   while (taken.has(`${type}${number}`)) number++;
   return `${type}${number}`;
-}
-
-function ramOf(memory: Memory): DriverMemory {
-  const { wasm: { buffer }, ramOffset } = memory.backing;
-  const bytes = new Uint8Array(buffer, ramOffset);
-  return {
-    size: memory.size,
-    contains: memory.contains.bind(memory),
-    read: memory.read.bind(memory),
-    write: memory.write.bind(memory),
-    readInt: memory.readInt.bind(memory),
-    writeInt: memory.writeInt.bind(memory),
-    view: (address, length) => bytes.subarray(address, address + length),
-  };
 }
 
 function attach(board: VirtioBoard, core: DeviceCore): Transport {

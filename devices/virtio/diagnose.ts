@@ -79,9 +79,9 @@ function queueProblems({ server }: VirtioCore, queue: Virtqueue): Problem[] {
   if (lastInterrupt === "lost") {
     add("injected-fault", "the fault lose-interrupt took the last interrupt");
   }
-  const faults = requests.values().flatMap((request) =>
+  const faults = requests.toArray().flatMap((request) =>
     server.faultOf(index, request)?.split(", ") ?? []
-  ).toArray();
+  );
   if (faults.length > 0) {
     add("injected-fault", `requests wait under the fault ${[...new Set(faults)].join(", ")}`);
   }

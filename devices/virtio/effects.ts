@@ -14,6 +14,8 @@ interface Ticketed {
 export type Effect =
   | Ticketed & { readonly kind: "take" }
   | Ticketed & { readonly kind: "write"; readonly offset: number; readonly bytes: Uint8Array }
+  /** The bytes are in place already, so this one is never made while recording. */
+  | Ticketed & { readonly kind: "wrote"; readonly offset: number; readonly length: number }
   | Ticketed & { readonly kind: "use"; readonly length: number; readonly silently: boolean }
   | Ticketed & { readonly kind: "refuse"; readonly problem: Problem }
   | { readonly kind: "interrupt"; readonly queue?: number }

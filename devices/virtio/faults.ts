@@ -123,3 +123,7 @@ export class Injection implements InjectedFault {
     for (const release of this.fault.kind === "reorder" ? held.reverse() : held) release();
   }
 }
+
+export function hasKind(faults: readonly Injection[], kind: Fault["kind"]): boolean {
+  return faults.length > 0 && faults.some(({ fault }) => fault.kind === kind);
+}

@@ -65,7 +65,7 @@ export function inspectQueue(
   const offered = (offer: Offer): ChainInfo =>
     chainInfo(offer, summarizeOffer(device, index, offer));
   const requests = (taken: boolean): ChainInfo[] =>
-    [...queue.requests.values()].filter((request) => request.taken === taken).map((request) => {
+    queue.requests.toArray().filter((request) => request.taken === taken).map((request) => {
       const fault = faultOf(request);
       return { ...offered(request.offer), ...fault && { fault } };
     });

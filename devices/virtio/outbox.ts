@@ -18,7 +18,7 @@ export class Outbox {
   #inTurn = false;
   readonly #ring: (queue: number | undefined) => void;
   /** What the door has been rung for, and has yet to answer. */
-  readonly #rung = new Set<number | undefined>();
+  #rung: (number | undefined)[] = [];
   readonly #drainWaiters: (() => void)[] = [];
   /** Each pauses the guest, once the effect that breaks the device has been applied. */
   readonly #errors: unknown[] = [];
@@ -29,9 +29,13 @@ export class Outbox {
     private readonly addressee: Addressee,
   ) {
     this.#ring = vm.door(`virtio ${name}`, (queue) => {
-      this.#rung.delete(queue);
+      this.#rung = this.#rung.filter((other) => other !== queue);
       addressee.attend(queue);
     });
+  }
+
+  get inTurn(): boolean {
+    return this.#inTurn;
   }
 
   send(effect: Effect): void {
@@ -41,8 +45,8 @@ export class Outbox {
   }
 
   ring(queue: number | undefined): void {
-    if (this.#rung.has(queue)) return;
-    this.#rung.add(queue);
+    if (this.#rung.includes(queue)) return;
+    this.#rung.push(queue);
     this.#ring(queue);
   }
 
@@ -65,7 +69,7 @@ export class Outbox {
       return this.#takeAll();
     });
     for (const effect of effects) this.addressee.apply(effect);
-    for (const error of this.#errors.splice(0)) this.vm.fail(error);
+    while (this.#errors.length > 0) this.vm.fail(this.#errors.shift());
     return effects;
   }
 
@@ -87,11 +91,13 @@ export class Outbox {
   /** Forgets the effects that `isStale` picks, and that the door was ever rung. */
   discard(isStale: (effect: Effect) => boolean): void {
     this.#effects = this.#takeAll().filter((effect) => !isStale(effect));
-    this.#rung.clear();
+    this.#rung = [];
   }
 
   #takeAll(): Effect[] {
-    for (const resolve of this.#drainWaiters.splice(0)) resolve();
-    return this.#effects.splice(0);
+    while (this.#drainWaiters.length > 0) this.#drainWaiters.shift()!();
+    const effects = this.#effects;
+    this.#effects = [];
+    return effects;
   }
 }

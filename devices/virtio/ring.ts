@@ -10,9 +10,11 @@ import { breach } from "./rules.ts";
 export interface DriverMemory
   extends Pick<Memory, "size" | "contains" | "read" | "write" | "readInt" | "writeInt"> {
   /** As `read`, for a range that `contains` has passed, but with no copy. It is not for writing. */
-  view?(address: number, length: number): Uint8Array;
-  /** Where a range lies in this process, if it is in one piece and nobody need hear of writes. */
-  hostAddress?(address: number, length: number): number | undefined;
+  view(address: number, length: number): Uint8Array;
+  /** Where a range lies in this process, if it is in one piece and may be reached directly. */
+  hostAddress(address: number, length: number): number | undefined;
+  /** A range has been written at its `hostAddress`. */
+  noteWrite?(address: number, length: number): void;
 }
 
 export interface Buffer {
@@ -101,7 +103,9 @@ export function readBuffer(memory: DriverMemory, descriptor: number, flags: numb
   const low = memory.readInt(descriptor + DESCRIPTOR.address, 4);
   const high = memory.readInt(descriptor + DESCRIPTOR.address + 4, 4);
   const length = memory.readInt(descriptor + DESCRIPTOR.length, 4);
-  return { address: high * 2 ** 32 + low, length, writable: (flags & FLAG.write) !== 0 };
+  // A sum in floating point would cost each buffer a boxed number.
+  const address = high === 0 ? low : high * 2 ** 32 + low;
+  return { address, length, writable: (flags & FLAG.write) !== 0 };
 }
 
 /** A table that passes can be read without a further check. */

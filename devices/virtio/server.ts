@@ -2,28 +2,24 @@
 
 import type { Fault, InjectedFault, Machine } from "../../runtime/machine.ts";
 import { MIB } from "../../runtime/size.ts";
-import { ActiveChain, IdleChain } from "./chain.ts";
+import { IdleChain } from "./chain.ts";
 import type { Chain, Supply } from "./definition.ts";
-import { Injection } from "./faults.ts";
+import { hasKind, Injection } from "./faults.ts";
 import { adapted, type Decoder, summarizeOffer } from "./inspect.ts";
 import type { Outbox } from "./outbox.ts";
 import type { Offer } from "./ring.ts";
+import { Service } from "./service.ts";
+import { Tickets } from "./tickets.ts";
 import type { Request, Virtqueue } from "./virtqueue.ts";
 
 /** After requests of this many bytes, the rest wait, so that one notification cannot hog the host. */
 const BYTES_AT_ONCE = 16 * MIB;
-
-/** A request that the device's code has been given. */
-interface Service {
-  readonly chain: ActiveChain;
-  readonly offer: Offer;
-  readonly faults: readonly Injection[];
-}
+const NO_FAULTS: readonly Injection[] = [];
 
 export class Server {
   #injections: Injection[] = [];
   /** For each queue, by ticket. A restore empties these, so what was in flight is served again. */
-  readonly #services: Map<number, Service>[];
+  readonly #services: Tickets<Service>[];
   /** Settles when the asynchronous requests since the last reset are done. */
   #earlier: Promise<unknown> = Promise.resolve();
 
@@ -33,7 +29,7 @@ export class Server {
     private readonly outbox: Outbox,
     private readonly queues: readonly Virtqueue[],
   ) {
-    this.#services = queues.map(() => new Map());
+    this.#services = queues.map(() => new Tickets());
   }
 
   get faults(): Injection[] {
@@ -68,15 +64,22 @@ export class Server {
 
   countWaiting(index: number): number {
     const queue = this.queues[index];
-    return [...this.#waiting(queue), ...queue.offers()].length;
+    const unserved = queue.requests.toArray().filter(({ ticket }) =>
+      !this.#services[index].get(ticket)
+    );
+    return unserved.length + queue.offers().toArray().length;
   }
 
-  /** The requests that the device's code has yet to be given, oldest first. */
-  *#waiting(queue: Virtqueue): Generator<Request> {
-    const services = this.#services[queue.index];
-    for (const request of queue.requests.values()) {
-      if (!services.has(request.ticket)) yield request;
-    }
+  /** Gives, call by call, the requests that the device's code has yet to get, oldest first. */
+  #waiting({ index, requests }: Virtqueue): () => Request | undefined {
+    const services = this.#services[index];
+    let next = 0;
+    return () => {
+      for (let request; (request = requests.from(next));) {
+        next = request.ticket + 1;
+        if (!services.get(request.ticket)) return request;
+      }
+    };
   }
 
   /** With `later`, it only asks for another look. Each request has a turn, to bound its effects. */
@@ -87,7 +90,7 @@ export class Server {
     const step = (): void => {
       if (later || budget <= 0) return outbox.ring(queue.index);
       if (queue.definition.onDemand) return this.#supply(queue, waiting);
-      const request: Request | undefined = waiting.next().value;
+      const request = waiting();
       if (!request) return;
       budget -= request.readable.length + request.writable.length;
       this.#request(queue, request);
@@ -106,7 +109,7 @@ export class Server {
   /** Ends the requests of one queue or of all, whatever the device's code still does with them. */
   cancel(queue?: number): void {
     for (const services of queue === undefined ? this.#services : [this.#services[queue]]) {
-      for (const { chain } of services.values()) chain.cancel();
+      for (const service of services.toArray()) service.cancel();
       services.clear();
     }
     this.#earlier = Promise.resolve();
@@ -116,16 +119,17 @@ export class Server {
   reconcile(): void {
     const buffersOf = (offer?: Offer): string => JSON.stringify(offer?.buffers);
     this.#services.forEach((services, index) => {
-      for (const [ticket, { chain, offer }] of services) {
+      for (const service of services.toArray()) {
+        const { ticket, offer } = service;
         if (buffersOf(this.queues[index].requests.get(ticket)?.offer) === buffersOf(offer)) {
           continue;
         }
-        chain.cancel();
+        service.cancel();
         services.delete(ticket);
       }
     });
     this.outbox.discard((effect) =>
-      "ticket" in effect && !this.#services[effect.queue].has(effect.ticket)
+      "ticket" in effect && !this.#services[effect.queue].get(effect.ticket)
     );
   }
 
@@ -147,16 +151,16 @@ export class Server {
     this.vm.hold(this.#earlier);
   }
 
-  #supply(queue: Virtqueue, waiting: Generator<Request>): void {
+  #supply(queue: Virtqueue, waiting: () => Request | undefined): void {
     const { device } = this;
     const seen: Request[] = [];
     let isOpen = true;
     const at = (position: number): Request | undefined => {
       if (!isOpen) throw new Error("a Supply is good only until `available` returns; call `wake`");
       while (seen.length <= position) {
-        const { done, value } = waiting.next();
-        if (done) break;
-        seen.push(value);
+        const request = waiting();
+        if (!request) return undefined;
+        seen.push(request);
       }
       return seen[position];
     };
@@ -177,41 +181,17 @@ export class Server {
     }
   }
 
-  #take({ index: queue, definition }: Virtqueue, request: Request): Service {
-    const { outbox } = this;
-    const { ticket, offer } = request;
-    const summary = (): string => summarizeOffer(this.device, queue, offer);
-    const faults = this.faults.filter((injection) => injection.claims(queue, summary));
-    // A device that takes chains by itself is not told of a failure: its answer is thrown away.
-    const isVoid = definition.onDemand && hasKind(faults, "fail");
-    const chain = new ActiveChain(queue, request, {
-      send: (effect) => isVoid && effect.kind === "write" ? undefined : outbox.send(effect),
-      drained: () => outbox.drained(),
-      finish: (length) => this.#finish(queue, ticket, service, isVoid ? 0 : length),
-    });
-    const service = { chain, offer, faults };
-    this.#services[queue].set(ticket, service);
-    outbox.send({ kind: "take", queue, ticket });
+  #take(queue: Virtqueue, request: Request): Service {
+    const { index } = queue;
+    const faults = this.faults.length === 0 ? NO_FAULTS : this.#claims(index, request);
+    const service = new Service(this.outbox, queue, request, faults);
+    this.#services[index].add(service);
+    this.outbox.send({ kind: "take", queue: index, ticket: request.ticket });
     return service;
   }
 
-  /** The answer passes each of its faults in turn. */
-  #finish(queue: number, ticket: number, service: Service, written: number): void {
-    const { faults } = service;
-    const length = faults.reduce(
-      (length, { fault }) => fault.kind === "false-length" ? fault.length : length,
-      written,
-    );
-    const silently = hasKind(faults, "lose-interrupt");
-    const pass = (index: number): void => {
-      if (this.#services[queue].get(ticket) !== service) return;
-      if (index < faults.length) faults[index].pass(() => pass(index + 1));
-      else this.outbox.send({ kind: "use", queue, ticket, length, silently });
-    };
-    pass(0);
+  #claims(queue: number, { offer }: Request): Injection[] {
+    const summary = (): string => summarizeOffer(this.device, queue, offer);
+    return this.faults.filter((injection) => injection.claims(queue, summary));
   }
-}
-
-function hasKind(faults: readonly Injection[], kind: Fault["kind"]): boolean {
-  return faults.some(({ fault }) => fault.kind === kind);
 }

@@ -97,13 +97,26 @@ export class SplitRing implements Ring {
   }
 
   hasChanged({ head, buffers }: Offer): boolean {
-    const now = this.#chainFrom(head).buffers;
-    return now.length !== buffers.length ||
-      now.some(({ address, length, writable }, index) => {
-        const before = buffers[index];
-        return address !== before.address || length !== before.length ||
-          writable !== before.writable;
-      });
+    const { memory, setup } = this.context;
+    // This is asked of every chain, so it follows the chain without making a list.
+    let [table, entries, index] = [setup.descriptorArea, setup.size, head];
+    for (let seen = 0, isIndirect = false; index < entries;) {
+      const at = table + index * DESCRIPTOR_SIZE;
+      const flags = memory.readInt(at + SPLIT_DESCRIPTOR.flags, 2);
+      const { address, length, writable } = readBuffer(memory, at, flags);
+      if (flags & FLAG.indirect) {
+        if (isIndirect || !memory.contains(address, length)) return true;
+        [table, entries, index] = [address, Math.floor(length / DESCRIPTOR_SIZE), 0];
+        isIndirect = true;
+        continue;
+      }
+      const before = buffers[seen++];
+      if (address !== before?.address || length !== before.length) return true;
+      if (writable !== before.writable) return true;
+      if (!(flags & FLAG.next)) return seen !== buffers.length;
+      index = memory.readInt(at + SPLIT_DESCRIPTOR.next, 2);
+    }
+    return true;
   }
 
   putUsed({ head }: Offer, length: number): void {

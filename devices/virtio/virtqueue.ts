@@ -3,12 +3,12 @@
 import { InputError } from "../../runtime/errors.ts";
 import { checkBuffers, Run } from "./buffers.ts";
 import type { Problem, QueueDefinition } from "./definition.ts";
+import { Excerpts } from "./excerpts.ts";
 import type { Negotiation } from "./negotiation.ts";
 import { PackedRing } from "./packed-ring.ts";
 import { isPowerOfTwo, STATUS } from "./protocol.ts";
 import {
   blankQueue,
-  EXCERPT,
   HISTORY,
   type QueueState,
   SAVED_QUEUE,
@@ -17,7 +17,11 @@ import {
 import { checkAreas, type DriverMemory, type Offer, type Ring, type RingSetup } from "./ring.ts";
 import { breach, type RuleId } from "./rules.ts";
 import { SplitRing } from "./split-ring.ts";
+import { Tickets } from "./tickets.ts";
 import type { QueueRegisters } from "./transport.ts";
+
+/** A descriptor's number and a buffer ID each have 16 bits. */
+const NAMES = 0x1_0000;
 
 /** What a queue needs from its device. */
 export interface QueueOwner {
@@ -40,26 +44,16 @@ export interface Request {
   aged: boolean;
 }
 
-let slab = new Uint8Array(0);
-
-/** Room for an excerpt. An array of its own would cost more than all the checks together. */
-function carve(length: number): Uint8Array {
-  if (slab.length < length) slab = new Uint8Array(HISTORY * EXCERPT);
-  const piece = slab.subarray(0, length);
-  slab = slab.subarray(length);
-  return piece;
-}
-
 export class Virtqueue implements QueueRegisters {
   state: QueueState;
   ring: Ring | undefined;
-  /** By ticket, oldest first. */
-  readonly requests = new Map<number, Request>();
+  readonly requests = new Tickets<Request>();
   #nextTicket = 0;
-  /** The descriptors, or on a packed ring the buffer IDs, that the requests go by. */
-  readonly #inUse = new Set<number>();
+  /** A flag for each descriptor, or on a packed ring each buffer ID, that a request goes by. */
+  #inUse = new Uint8Array(0);
+  readonly #excerpts = new Excerpts();
   #slotsInUse = 0;
-  #young: Request[] = [];
+  readonly #young: Request[] = [];
 
   constructor(
     private readonly owner: QueueOwner,
@@ -125,7 +119,6 @@ export class Virtqueue implements QueueRegisters {
 
   reset(): void {
     this.requests.clear();
-    this.#inUse.clear();
     this.#slotsInUse = 0;
     this.state = blankQueue(this.owner.queueSize);
     this.ring = undefined;
@@ -169,10 +162,10 @@ export class Virtqueue implements QueueRegisters {
 
   /** The guest is about to run again, and could write over what was fetched. */
   age(): void {
-    for (const request of this.#young.splice(0)) request.aged = true;
+    while (this.#young.length > 0) this.#young.pop()!.aged = true;
   }
 
-  /** Puts a chain in the used ring, for `Ring.publish` to show. */
+  /** Puts a chain in the used ring, for `Ring.publish` to show. The result's bytes do not last. */
   use(request: Request, length: number): UsedChain {
     const { ticket, offer, readable, writable } = request;
     const { history, counts } = this.state;
@@ -181,18 +174,23 @@ export class Virtqueue implements QueueRegisters {
       this.#breach("descriptor-changed", what);
     }
     this.requests.delete(ticket);
-    for (const name of this.#namesOf(offer)) this.#inUse.delete(name);
+    this.#mark(offer, 0);
     this.#slotsInUse -= this.#slotsOf(offer);
     this.ring!.putUsed(offer, length);
     counts.used++;
-    const answer = writable.read(0, Math.min(length, EXCERPT), carve);
-    const used = { offer, length, request: readable.read(0, EXCERPT, carve), answer };
+    const excerpts = this.#excerpts;
+    const used = {
+      offer,
+      length,
+      request: excerpts.copy(readable, readable.length),
+      answer: excerpts.copy(writable, length),
+    };
     if (history.push(used) > HISTORY) history.shift();
     return used;
   }
 
   save(): unknown {
-    const requests = [...this.requests.values()];
+    const requests = this.requests.toArray();
     return SAVED_QUEUE({ state: this.state, nextTicket: this.#nextTicket, requests });
   }
 
@@ -214,6 +212,7 @@ export class Virtqueue implements QueueRegisters {
   #makeRing(layout: Ring["layout"]): Ring {
     const { memory, negotiation } = this.owner;
     const { setup, cursor } = this.state;
+    this.#inUse = new Uint8Array(NAMES);
     const hasFeature = (name: string): boolean => negotiation.hasFeature(name);
     return new (layout === "packed" ? PackedRing : SplitRing)({
       memory,
@@ -227,10 +226,14 @@ export class Virtqueue implements QueueRegisters {
     const readable = new Run(this.owner.memory, offer.buffers, false);
     const writable = new Run(this.owner.memory, offer.buffers, true);
     const request = { ticket, offer, readable, writable, taken, aged: false };
-    this.requests.set(ticket, request);
-    for (const name of this.#namesOf(offer)) this.#inUse.add(name);
+    this.requests.add(request);
+    this.#mark(offer, 1);
     this.#slotsInUse += this.#slotsOf(offer);
     return request;
+  }
+
+  #mark(offer: Offer, inUse: 0 | 1): void {
+    for (const name of this.#namesOf(offer)) this.#inUse[name] = inUse;
   }
 
   #namesOf({ head, descriptors }: Offer): number[] {
@@ -243,7 +246,7 @@ export class Virtqueue implements QueueRegisters {
 
   #checkLesserRules(offer: Offer): void {
     const { buffers: { length }, remark } = offer;
-    const reused = this.#namesOf(offer).find((name) => this.#inUse.has(name));
+    const reused = this.#namesOf(offer).find((name) => this.#inUse[name]);
     if (reused !== undefined) {
       const name = `${this.layout === "packed" ? "buffer ID" : "descriptor"} ${reused}`;
       this.#breach("descriptor-in-use", `${name} was offered while the device still has it`);

@@ -125,6 +125,6 @@ export class Server implements VirtioBoard {
 /** Whether the device has taken the chain, and no injected fault decides when it goes back. */
 function isOrdinary({ queues, server }: VirtioCore, { queue, buffers }: Chain): boolean {
   const request = buffers &&
-    queues[queue].requests.values().find(({ offer }) => offer.buffers === buffers);
+    queues[queue].requests.toArray().find(({ offer }) => offer.buffers === buffers);
   return request !== undefined && server.faultOf(queue, request) === undefined;
 }
