@@ -24,6 +24,17 @@ export interface Wiring {
   traceMessage(message: Message): Obstacle | undefined;
 }
 
+/** Says how a line is masked, if neither of its ways to the CPU is open. */
+export function maskOf(vm: Machine, line: number): string | undefined {
+  const ioapic = vm.service<IoApic>("ioapic");
+  if (!(ioapic.route(line).entry & MASKED)) return undefined;
+  if (vm.service<Pic>("pic").gate(line) === "masked") {
+    return `IRQ ${line} is masked at both the PIC and the I/O APIC`;
+  }
+  if (vm.service<LocalApic>("lapic").passesExtInt() || ioapic.passesExtInt()) return undefined;
+  return `IRQ ${line} is masked at the I/O APIC, and the PIC's output at the local APIC`;
+}
+
 export function interruptTracer(vm: Machine): Wiring {
   const lapic = vm.service<LocalApic>("lapic");
   const ioapic = vm.service<IoApic>("ioapic");
@@ -44,12 +55,10 @@ export function interruptTracer(vm: Machine): Wiring {
   }
 
   function atPic(what: string, irq: number): Obstacle | undefined {
-    const gate = vm.service<Pic>("pic").gate(irq);
-    if (gate === "masked") return mask(`${what} is masked at both the PIC and the I/O APIC`);
-    if (!lapic.passesExtInt() && !ioapic.passesExtInt()) {
-      return mask(`${what} is masked at the I/O APIC, and the PIC's output at the local APIC`);
-    }
-    return gate === "open" ? atCpu(what) : delay(`${what} waits, as the PIC has had no EOI`);
+    const masking = maskOf(vm, irq);
+    if (masking) return mask(masking);
+    const isOpen = vm.service<Pic>("pic").gate(irq) === "open";
+    return isOpen ? atCpu(what) : delay(`${what} waits, as the PIC has had no EOI`);
   }
 
   return {

@@ -4,6 +4,7 @@ import type { Machine } from "../../runtime/machine.ts";
 import { defineModule, type Module, type ModuleInstance } from "../../runtime/module.ts";
 import type { InterruptController } from "../../runtime/roles.ts";
 import { saved } from "../../runtime/saved.ts";
+import { maskOf, type Obstacle } from "./interrupt-tracer.ts";
 import type { IoApic } from "./ioapic.ts";
 import type { IrqLines } from "./irq-lines.ts";
 import type { LocalApic } from "./lapic.ts";
@@ -11,6 +12,11 @@ import { LINE_COUNT } from "./layout.ts";
 import type { Pic } from "./pic.ts";
 
 const STATE = saved.object({ intr: saved.flag, picOutput: saved.flag });
+
+interface Controller extends InterruptController {
+  /** Why an injection on the line still waits, if that is for a mask. lguest's Host has this too. */
+  obstacle(line: number): Obstacle | undefined;
+}
 
 export const interrupts: Module = defineModule({
   name: "interrupts",
@@ -35,10 +41,14 @@ export const interrupts: Module = defineModule({
       if (wanted !== intr) vm.cpu.setInterruptLine(intr = wanted);
     });
 
-    const controller: InterruptController = {
+    const controller: Controller = {
       lineCount: LINE_COUNT,
       connect: (line) => lines.connect(line),
       inject: (line) => lines.inject(line),
+      obstacle(line: number): Obstacle | undefined {
+        const message = lines.injected >> line & 1 ? maskOf(vm, line) : undefined;
+        return message === undefined ? undefined : { isMask: true, message };
+      },
       acknowledge(): number {
         const vector = picInterrupts() ? pic.acknowledge() : lapic.acknowledge();
         lines.changed();

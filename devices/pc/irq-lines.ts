@@ -27,6 +27,8 @@ export class IrqLines {
   #injections = new Array<number>(LINE_COUNT).fill(0);
   readonly #receivers: LineReceiver[] = [];
   readonly #watchers: (() => void)[] = [];
+  /** May deliver an injection some other way than by its line, and then returns true. */
+  divert: ((line: number) => boolean) | undefined;
 
   constructor(private readonly vm: Machine) {}
 
@@ -71,8 +73,10 @@ export class IrqLines {
    */
   inject(line: number): void {
     const wire = wireOf(line);
-    this.#injections[wire]++;
-    this.injected |= 1 << wire;
+    if (!this.divert?.(wire)) {
+      this.#injections[wire]++;
+      this.injected |= 1 << wire;
+    }
     this.changed();
     this.#announce(line);
   }

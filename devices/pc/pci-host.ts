@@ -9,6 +9,7 @@ import { ConfigAccess } from "../pci/config-access.ts";
 import { type Bar, type PciBus, type PciDescription, PciFunction } from "../pci/function.ts";
 import type { Message } from "../pci/msix.ts";
 import { decodeMessage } from "./apic-message.ts";
+import { maskOf } from "./interrupt-tracer.ts";
 import type { IrqLines } from "./irq-lines.ts";
 import type { LocalApic } from "./lapic.ts";
 import { PCI_CONFIG_WINDOW, PCI_DEVICE_SLOTS, PCI_WINDOW, pciLine } from "./layout.ts";
@@ -24,6 +25,8 @@ const HOST_BRIDGE: PciDescription = {
 
 class PciHost implements PciBus {
   readonly slots: PciFunction[];
+  /** The size of each function's MSI-X table, by its slot. */
+  readonly #vectorCounts: number[] = [];
   readonly #free: Record<Bar["space"], number> = {
     port: PCI_WINDOW.port.start,
     memory: PCI_WINDOW.memory.start,
@@ -49,7 +52,25 @@ class PciHost implements PciBus {
       send: (message: Message) => this.#send(message),
       place: (bar: Bar) => this.#place(bar),
     };
+    this.#vectorCounts[number] = description.msix?.vectors ?? 0;
     return this.slots[number] = new PciFunction(this.vm.bus, slot, description);
+  }
+
+  /**
+   * A driver that uses MSI-X leaves its device's line masked, where an injection would wait for
+   * ever. So it goes to the vectors instead, but for the first of several: the configuration's.
+   */
+  injectAsMessages(line: number): boolean {
+    if (!maskOf(this.vm, line)) return false;
+    let isSent = false;
+    for (const { msix, slot } of this.slots) {
+      if (!msix?.isEnabled || slot.interrupt?.irq !== line) continue;
+      const open = Array.from({ length: this.#vectorCounts[slot.number] }, (_, vector) => vector)
+        .filter((vector) => !msix.maskOf(vector));
+      for (const vector of open.length > 1 ? open.slice(1) : open) msix.signal(vector);
+      isSent ||= open.length > 0;
+    }
+    return isSent;
   }
 
   /** A message for anything but the local APIC goes nowhere. */
@@ -78,6 +99,7 @@ export const pciHost: Module = defineModule({
     const host = new PciHost(vm);
     const access = new ConfigAccess(vm.bus, host.slots);
     vm.bus.mapMemory(PCI_CONFIG_WINDOW.address, PCI_CONFIG_WINDOW.size, access.memoryWindow);
+    vm.service<IrqLines>("irq-lines").divert = (line) => host.injectAsMessages(line);
     vm.provide("pci", host);
     return access;
   },

@@ -5,6 +5,7 @@
 
 import { Buffer } from "node:buffer";
 import { InputError, type Vm } from "../../mod.ts";
+import { raiseIrq } from "../prompt/commands/devices.ts";
 import { errorMessage, oneLine } from "../text.ts";
 import { panels } from "./panels.ts";
 import type { Timeline } from "./timeline.ts";
@@ -98,7 +99,7 @@ export class Viewer {
       case "step":
         return await vm.step(argument);
       case "irq":
-        return vm.irq(argument);
+        return this.#send(JSON.stringify(["problem", raiseIrq(vm, argument) ?? ""]));
       default:
         throw new InputError("the commands are pause, continue, step and irq");
     }

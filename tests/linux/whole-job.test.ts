@@ -17,10 +17,7 @@ testWith(
       image.set(createHash("sha512").update(`sector at ${offset}`).digest(), offset);
     }
     await Deno.writeFile(path, image);
-    await using vm = await Vm.create({
-      ...await linuxGuest(),
-      modules: [blk({ path, msix: false })],
-    });
+    await using vm = await Vm.create({ ...await linuxGuest(), modules: [blk({ path })] });
     const shell = await boot(vm);
 
     assert.equal(
@@ -46,7 +43,7 @@ testWith(
 
     vm.resume();
     const interrupts = async () =>
-      Number(await shell("awk '/virtio0/ { print $2 }' /proc/interrupts"));
+      Number(await shell("awk '/virtio0-req/ { print $2 }' /proc/interrupts"));
     const before = await interrupts();
     assert(before > 0);
     vm.irq(disk.transport.irq);

@@ -127,7 +127,10 @@ testWith(["gcc"], "monitor commands show the machine", async () => {
     ["findings", /^no rule/],
     ["modules", /provides cpu[^]*provides interrupts/],
     ["crash", /^the guest has not crashed$/],
-    ["let line\nusing _irq = vm.on('irq', (event) => line = event.line)\nirq 2+3\nline", /^5$/],
+    [
+      "let line\nusing _irq = vm.on('irq', (event) => line = event.line)\nirq 2+3\nline",
+      /^IRQ 5 is masked at both .*; it waits until the guest unmasks it\n5$/,
+    ],
     ["continue\nvm.state", /^"running"$/],
   ];
   const flags = [guest.kernel, "--paused", "--device", "blk,size=1M"];

@@ -20,6 +20,11 @@ const FAULT_KINDS: Record<Fault["kind"], string> = {
 };
 const KIND_NAMES = Object.keys(FAULT_KINDS);
 
+/** Both boards' interrupt controllers are such. A plug-in's need not be. */
+interface ExplainingController {
+  obstacle?(line: number): { isMask: boolean; message: string } | undefined;
+}
+
 export const DEVICES: Commands<Context> = {
   devices: {
     usage: "",
@@ -79,9 +84,16 @@ export const DEVICES: Commands<Context> = {
   irq: {
     usage: "LINE",
     summary: "raise an interrupt line of the board",
-    run: ({ vm, expressions }, line) => vm.irq(expressions.number(line)),
+    run: ({ vm, expressions }, line) => raiseIrq(vm, expressions.number(line)),
   },
 };
+
+/** Raises a line, and says so if the guest is not listening to it. */
+export function raiseIrq(vm: Vm, line: number): string | undefined {
+  vm.irq(line);
+  const obstacle = vm.service<ExplainingController>("interrupts").obstacle?.(line);
+  return obstacle?.isMask ? `${obstacle.message}; it waits until the guest unmasks it` : undefined;
+}
 
 function chosen(vm: Vm, name: string | undefined): readonly Device[] {
   return name === undefined ? vm.devices : [vm.device(name)];
