@@ -9,11 +9,12 @@
 import { InputError } from "../../runtime/errors.ts";
 import { hex } from "../../runtime/format.ts";
 import type { ConsolePort, Machine } from "../../runtime/machine.ts";
-import { defineModule, type Module } from "../../runtime/module.ts";
+import type { Module } from "../../runtime/module.ts";
 import { alignDown, PAGE_SIZE } from "../../runtime/size.ts";
 import { pack, u16, u32 } from "../bytes.ts";
 import { legacyLayout } from "../virtio/split-ring.ts";
-import type { DeviceCore, Transport, VirtioBoard } from "../virtio/transport.ts";
+import type { DeviceCore, Transport } from "../virtio/transport.ts";
+import { busModule, type LguestBus } from "./bus.ts";
 import { type Dialect, dialectOf, type Field } from "./dialects.ts";
 import { heldUp, type HostInterrupts } from "./held-up.ts";
 
@@ -31,7 +32,7 @@ interface Ring {
   readonly irq: number;
 }
 
-class DevicePage implements VirtioBoard {
+class DevicePage implements LguestBus {
   readonly transports = ["lguest"] as const;
   /** By the address of their first page. */
   readonly #rings = new Map<number, Ring>();
@@ -48,7 +49,6 @@ class DevicePage implements VirtioBoard {
     vm.on("hypercall", () => this.#readStatusBytes());
   }
 
-  /** The Host lets the Guest map up to here. */
   get end(): number {
     return this.vm.memory.limit;
   }
@@ -142,14 +142,5 @@ function tooMany({ name }: DeviceCore): InputError {
 }
 
 export function devicePage(): Module {
-  return defineModule({
-    name: "device-page",
-    provides: ["virtio", "launcher"],
-    needs: ["interrupts"],
-    setup(vm: Machine): void {
-      const page = new DevicePage(vm);
-      vm.provide("virtio", page);
-      vm.provide("launcher", page);
-    },
-  });
+  return busModule("device-page", (vm) => new DevicePage(vm));
 }

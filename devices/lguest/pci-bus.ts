@@ -6,11 +6,12 @@
 
 import { InputError } from "../../runtime/errors.ts";
 import type { Machine } from "../../runtime/machine.ts";
-import { defineModule, type Module, type ModuleInstance } from "../../runtime/module.ts";
+import type { Module } from "../../runtime/module.ts";
 import { alignUp, MIB } from "../../runtime/size.ts";
 import { ConfigAccess } from "../pci/config-access.ts";
 import { type Bar, PciFunction, type PciSlot } from "../pci/function.ts";
-import type { DeviceCore, Transport, VirtioBoard } from "../virtio/transport.ts";
+import type { DeviceCore, Transport } from "../virtio/transport.ts";
+import { busModule, type LguestBus } from "./bus.ts";
 import { PciTransport } from "./pci-transport.ts";
 
 const SLOT_COUNT = 32;
@@ -24,15 +25,17 @@ const HOST_BRIDGE = {
   classCode: 0x06_00_00,
 };
 
-class Bus implements VirtioBoard {
+class Bus implements LguestBus {
   readonly transports = ["lguest"] as const;
   readonly functions: PciFunction[];
-  /** Where the last device's registers end. The Host lets the Guest map up to here. */
+  readonly state: ConfigAccess;
+  /** Where the last device's registers end. */
   end: number;
 
   constructor(private readonly vm: Machine) {
     this.end = vm.memory.size + MIB;
     this.functions = [new PciFunction(vm.bus, this.#slot(0), HOST_BRIDGE)];
+    this.state = new ConfigAccess(vm.bus, this.functions);
   }
 
   /** The board's console comes first, and so gets slot 1, where the Guest's first words go. */
@@ -57,15 +60,5 @@ class Bus implements VirtioBoard {
 }
 
 export function pciBus(): Module {
-  return defineModule({
-    name: "lguest-pci",
-    provides: ["virtio", "launcher"],
-    needs: ["interrupts"],
-    setup(vm: Machine): ModuleInstance {
-      const bus = new Bus(vm);
-      vm.provide("virtio", bus);
-      vm.provide("launcher", bus);
-      return new ConfigAccess(vm.bus, bus.functions);
-    },
-  });
+  return busModule("lguest-pci", (vm) => new Bus(vm));
 }
