@@ -2,6 +2,7 @@
 
 import type { Vm } from "../mod.ts";
 import type { Lifetime } from "./lifetime.ts";
+import { LOOPBACK } from "./loopback.ts";
 import { createMachine, type MachineFlags } from "./machine-flags.ts";
 import { note } from "./terminal.ts";
 
@@ -47,7 +48,7 @@ async function listenForGdb(vm: Vm, port: number, lifetime: Lifetime): Promise<S
   const resumed = new Promise<void>((resolve) => vm.on("resume", () => resolve()));
   const server = await serveGdb(vm, { port, monitor: (line) => monitor(vm, line) });
   lifetime.defer(async () => await server[Symbol.asyncDispose]());
-  note(`waiting for gdb: target remote 127.0.0.1:${server.port}`);
+  note(`waiting for gdb: target remote ${LOOPBACK}:${server.port}`);
   return {
     resumed: () => resumed,
     async finished(): Promise<void> {

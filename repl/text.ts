@@ -18,3 +18,8 @@ export function oneLine(text: string): string {
 export function errorMessage(error: unknown): string {
   return error instanceof Error ? error.message : Deno.inspect(error);
 }
+
+/** Why the system refused something, without the number and the call that Deno adds. */
+export function systemReason(error: unknown): string {
+  return errorMessage(error).split(" (os error")[0];
+}

@@ -1,6 +1,5 @@
 import type { Vm } from "../../mod.ts";
-
-const PAGE_SIZE = 4096;
+import { PAGE_SIZE } from "../x86.ts";
 
 /** Reads by linear address, up to the first page that is not mapped to RAM. */
 export function readReadable(vm: Vm, address: number, length: number): Uint8Array {

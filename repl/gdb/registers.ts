@@ -1,6 +1,7 @@
 /** The registers as gdb numbers them, and the target description that tells it so. */
 
 import type { Registers, Vm } from "../../mod.ts";
+import { EFLAGS } from "../x86.ts";
 
 export interface Register {
   readonly name: string;
@@ -84,22 +85,6 @@ function classify(value: Uint8Array): number {
   return exponent !== EXPONENT_MASK && significand >> 63n ? Tag.valid : Tag.special;
 }
 
-const EFLAGS = {
-  CF: 0,
-  PF: 2,
-  AF: 4,
-  ZF: 6,
-  SF: 7,
-  TF: 8,
-  IF: 9,
-  DF: 10,
-  OF: 11,
-  NT: 14,
-  RF: 16,
-  VM: 17,
-  AC: 18,
-  ID: 21,
-};
 const VECTORS = {
   v4_float: ["ieee_single", 4],
   v2_double: ["ieee_double", 2],

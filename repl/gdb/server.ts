@@ -1,12 +1,11 @@
 /** Lets gdb attach to a machine, over TCP on loopback. */
 
 import { setImmediate } from "node:timers/promises";
-import { InputError, type Vm } from "../../mod.ts";
+import type { Vm } from "../../mod.ts";
+import { listenFor } from "../loopback.ts";
 import { bytesOf, frame, readPackets } from "./packets.ts";
 import { type Monitor, Session } from "./session.ts";
 
-const LOOPBACK = "127.0.0.1";
-const LAST_PORT = 0xffff;
 const READ_SIZE = 16 * 1024;
 
 export interface GdbOptions {
@@ -24,7 +23,7 @@ export interface GdbServer extends AsyncDisposable {
 
 /** Pauses the guest, and serves one gdb after another. The guest runs when gdb says so. */
 export async function serveGdb(vm: Vm, { port, monitor }: GdbOptions): Promise<GdbServer> {
-  const listener = listen(port);
+  const listener = listenFor("gdb", port, (address) => Deno.listen(address));
   await vm.pause();
   let client: Deno.TcpConn | undefined;
   let conversation = Promise.resolve();
@@ -40,18 +39,6 @@ export async function serveGdb(vm: Vm, { port, monitor }: GdbOptions): Promise<G
       await serving;
     },
   };
-}
-
-function listen(port: number): Deno.TcpListener {
-  if (!Number.isInteger(port) || port < 0 || port > LAST_PORT) {
-    throw new InputError(`${port} is no port for gdb; give one from 0 to ${LAST_PORT}`);
-  }
-  try {
-    return Deno.listen({ hostname: LOOPBACK, port });
-  } catch (error) {
-    const reason = (error as Error).message.split(" (os error")[0];
-    throw new InputError(`cannot listen for gdb on port ${port}: ${reason}`);
-  }
 }
 
 /** Packets are answered in turn, while reading goes on so that an interrupt is seen. */

@@ -1,6 +1,7 @@
 /** Answers one gdb (see "Remote Protocol" in gdb's manual). An empty answer means "not known". */
 
 import type { Vm } from "../../mod.ts";
+import { errorMessage, printable } from "../text.ts";
 import { Execution } from "./execution.ts";
 import { readReadable } from "./memory.ts";
 import { bytesOf, consoleOutput, PACKET_SIZE } from "./packets.ts";
@@ -100,9 +101,8 @@ export class Session implements Disposable {
     this.execution[Symbol.dispose]();
   }
 
-  /** Some of the text is the guest's, which must not drive the terminal. */
   #say(text: string): void {
-    consoleOutput(text.replace(/[^\P{Cc}\n\t]/gu, "?")).forEach(this.#send);
+    consoleOutput(printable(text)).forEach(this.#send);
   }
 
   async #forwards(how: "step" | "continue"): Promise<string> {
@@ -136,8 +136,7 @@ export class Session implements Disposable {
   }
 
   async #runMonitor(line: string): Promise<string> {
-    const output = await Promise.try(() => this.#monitorOutput(line.trim()))
-      .catch((error) => error instanceof Error ? error.message : String(error));
+    const output = await Promise.try(() => this.#monitorOutput(line.trim())).catch(errorMessage);
     if (output) this.#say(`${output.trimEnd()}\n`);
     return OK;
   }

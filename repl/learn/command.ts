@@ -6,7 +6,7 @@ import { InputError } from "../../mod.ts";
 import { seconds, wholeNumber } from "../flags.ts";
 import { Ending, type Lifetime, STATUS } from "../lifetime.ts";
 import { writeText } from "../terminal.ts";
-import { errorMessage, printable } from "../text.ts";
+import { printable, systemReason } from "../text.ts";
 import { COURSE, type Exercise, findExercise, readStarter } from "./course.ts";
 import type { Step } from "./exam.ts";
 import { grade } from "./grade.ts";
@@ -97,8 +97,7 @@ async function handOut(exercise: Exercise): Promise<boolean> {
     return true;
   } catch (error) {
     if (error instanceof Deno.errors.AlreadyExists) return false;
-    const [reason] = errorMessage(error).split(" (os error");
-    throw new InputError(`cannot write ${exercise.file} in this folder: ${reason}`);
+    throw new InputError(`cannot write ${exercise.file} in this folder: ${systemReason(error)}`);
   }
 }
 

@@ -9,9 +9,14 @@ import type { Timeline } from "./timeline.ts";
 
 const REGISTERS = "eax ebx ecx edx esi edi ebp esp eip eflags cr2 cr3".split(" ") as Register[];
 const SELECTORS = ["cs", "ss", "ds"] as const;
-const INSTRUCTIONS_SHOWN = 8;
+/** A serial line cannot tell a guest its terminal's size, so programs take it to be this. */
+const SERIAL_SCREEN = { columns: 80, rows: 24 };
+const ANY_SCREEN = { columns: 0, rows: 0 };
+const INSTRUCTIONS_SHOWN = 7;
 const MOST_RINGS = 64;
 const MOST_FINDINGS = 100;
+/** The device that `exec` uses. Its six rings would crowd out those that the user asked for. */
+const COMMAND_CHANNEL = "agent";
 
 type Register = Exclude<keyof Vm["regs"], "gdtr" | "idtr">;
 
@@ -21,14 +26,17 @@ export async function panels(vm: Vm, timeline: Timeline): Promise<Record<string,
   const { regs } = vm;
   return {
     status: { state: vm.state, text: oneLine(state(vm)), instructions: vm.instructions },
+    screen: vm.lguest ? ANY_SCREEN : SERIAL_SCREEN,
     registers: [
       ...REGISTERS.map((name) => [name, digits(regs[name], 8)]),
       ...SELECTORS.map((name) => [name, digits(regs[name], 4)]),
       ["ring", String(regs.cpl)],
     ],
     code,
-    rings: vm.devices.flatMap((device) => device.queues).slice(0, MOST_RINGS)
-      .map((queue) => queue.picture()).join(""),
+    rings: vm.devices.filter(({ name }) => name !== COMMAND_CHANNEL)
+      .flatMap((device) => device.queues).slice(0, MOST_RINGS).map((queue) => queue.picture()).join(
+        "",
+      ),
     timeline: timeline.latest(),
     findings: vm.findings.slice(-MOST_FINDINGS).reverse()
       .map((found) => ({ severity: found.severity, text: oneLine(finding(found)) })),

@@ -1,13 +1,12 @@
 /** Serves the live picture of a machine, on loopback, to whoever has its token. */
 
 import { timingSafeEqual } from "node:crypto";
-import { InputError, type Vm } from "../../mod.ts";
+import type { Vm } from "../../mod.ts";
+import { listenFor, LOOPBACK } from "../loopback.ts";
 import { page } from "./page.ts";
 import { Timeline } from "./timeline.ts";
 import { Viewer } from "./viewer.ts";
 
-const LOOPBACK = "127.0.0.1";
-const LAST_PORT = 0xffff;
 const TOKEN_BYTES = 16;
 const MOST_VIEWERS = 16;
 
@@ -44,7 +43,13 @@ export async function serveWeb(vm: Vm, { port = 0 }: WebOptions = {}): Promise<W
   }
 
   const closing = new AbortController();
-  const server = listen(port, answer, closing.signal);
+  const onError = (): Response => refuse(400, "the request is malformed");
+  const options = { signal: closing.signal, onError, onListen(): void {} };
+  const server = listenFor(
+    "a browser",
+    port,
+    (address) => Deno.serve({ ...address, ...options }, answer),
+  );
   stack.defer(async () => {
     await Promise.all([...viewers].map((viewer) => viewer.close()));
     closing.abort();
@@ -55,23 +60,6 @@ export async function serveWeb(vm: Vm, { port = 0 }: WebOptions = {}): Promise<W
     url: `http://${LOOPBACK}:${server.addr.port}/?token=${token}`,
     [Symbol.asyncDispose]: () => cleanUp.disposeAsync(),
   };
-}
-
-function listen(
-  port: number,
-  answer: (request: Request) => Response,
-  signal: AbortSignal,
-): Deno.HttpServer<Deno.NetAddr> {
-  if (!Number.isInteger(port) || port < 0 || port > LAST_PORT) {
-    throw new InputError(`${port} is no port for the page; give one from 0 to ${LAST_PORT}`);
-  }
-  const onError = (): Response => refuse(400, "the request is malformed");
-  try {
-    return Deno.serve({ hostname: LOOPBACK, port, signal, onError, onListen() {} }, answer);
-  } catch (error) {
-    const reason = (error as Error).message.split(" (os error")[0];
-    throw new InputError(`cannot serve the page on port ${port}: ${reason}`);
-  }
 }
 
 /** Says why a request may not be served, if so. */

@@ -27,11 +27,16 @@ export class Timeline implements Disposable {
   constructor(vm: Vm) {
     this.#vm = vm;
     [
-      vm.on("hypercall", (call) => this.#add("hypercall", describeHypercall(vm, call))),
+      vm.on("hypercall", (call) => this.#count("hypercall", describeHypercall(vm, call))),
       vm.on("trap", (trap) => {
-        this.#add(trap.kind === "interrupt" ? "interrupt" : "trap", describeTrap(vm, trap));
+        this.#count(trap.kind === "interrupt" ? "interrupt" : "trap", describeTrap(vm, trap));
       }),
+      // These two are causes. An interrupt counts when the CPU takes it.
       vm.on("irq", ({ line }) => this.#add("interrupt", `irq ${line}`)),
+      vm.on("interrupt", ({ device, queue, outcome }) => {
+        const source = queue === undefined ? device : `${device} queue ${queue}`;
+        if (outcome === "sent") this.#add("interrupt", `${source} interrupts`);
+      }),
       // The machine has gone to another time, where these need not have happened.
       vm.on("restored", () => [this.#totals, this.#moments] = [noTotals(), []]),
     ].forEach((listener) => this.#listeners.use(listener));
@@ -48,8 +53,12 @@ export class Timeline implements Disposable {
     this.#listeners.dispose();
   }
 
-  #add(lane: Lane, text: string): void {
+  #count(lane: Lane, text: string): void {
     this.#totals[lane]++;
+    this.#add(lane, text);
+  }
+
+  #add(lane: Lane, text: string): void {
     const same = this.#moments.slice(-FOLD_WINDOW).find((moment) => moment.text === text);
     if (same) same.count++;
     else this.#moments.push({ lane, text, instructions: this.#vm.instructions, count: 1 });

@@ -3,7 +3,6 @@
 import { demoGuest, Vm, type VmOptions } from "../../../mod.ts";
 import { Mismatch, show } from "../exam.ts";
 
-export const PAGE_SIZE = 4096;
 /** The bits of an entry in a page table or directory. */
 export const PAGE = { present: 0x1, writable: 0x2, user: 0x4, accessed: 0x20, dirty: 0x40 };
 /** From examples/guest/layout.h. */

@@ -1,13 +1,13 @@
 /** Fill the shadow page tables on demand. */
 
 import { defineModule, type Machine, type Mmu, type Module, type Vm } from "../../../mod.ts";
+import { PAGE_SIZE } from "../../x86.ts";
 import { type Exam, hex, Mismatch, same } from "../exam.ts";
 import {
   createGuest,
   expectReply,
   LAYOUT,
   PAGE,
-  PAGE_SIZE,
   runToCrash,
   setPte,
   toPrompt,

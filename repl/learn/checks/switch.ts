@@ -1,8 +1,9 @@
 /** Share one CPU between two Guests. */
 
 import { Vm } from "../../../mod.ts";
+import { PAGE_SIZE } from "../../x86.ts";
 import { type Exam, hex, same, sameBytes } from "../exam.ts";
-import { PAGE, PAGE_SIZE } from "./guest.ts";
+import { PAGE } from "./guest.ts";
 
 const GENERAL = ["eax", "ecx", "edx", "ebx", "esp", "ebp", "esi", "edi"] as const;
 const COMPARED = [...GENERAL, "eip", "eflags", "cr3"] as const;

@@ -1,7 +1,8 @@
 /** Walk a page table by hand. */
 
+import { PAGE_SIZE } from "../../x86.ts";
 import { type Exam, hex, Mismatch, same } from "../exam.ts";
-import { createGuest, LAYOUT, PAGE, PAGE_SIZE, runTo, setPte, toPrompt, type } from "./guest.ts";
+import { createGuest, LAYOUT, PAGE, runTo, setPte, toPrompt, type } from "./guest.ts";
 
 const SAMPLES = 16;
 

@@ -1,9 +1,8 @@
 /** What the lguest Host keeps for its Guest, as text. */
 
 import type { LguestHost, ShadowEntry } from "../../../mod.ts";
+import { PAGE_SIZE } from "../../x86.ts";
 import { address, counted, indented, table } from "./layout.ts";
-
-const PAGE_SIZE = 4096;
 
 export function counters(host: LguestHost): [string, number][] {
   const stats = host.stats();

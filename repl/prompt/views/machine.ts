@@ -1,23 +1,10 @@
 /** The CPU and memory as text. */
 
 import type { Frame, Instruction, PageWalk, Registers, Symbols, Vm } from "../../../mod.ts";
+import { EFLAGS } from "../../x86.ts";
 import { address, counted, digits, hex, place, table } from "./layout.ts";
 
 const BYTES_PER_ROW = 16;
-
-const FLAG_BITS = {
-  CF: 0,
-  PF: 2,
-  AF: 4,
-  ZF: 6,
-  SF: 7,
-  TF: 8,
-  IF: 9,
-  DF: 10,
-  OF: 11,
-  NT: 14,
-  AC: 18,
-};
 
 function hexBytes(bytes: Uint8Array): string {
   return Array.from(bytes, (byte) => digits(byte, 2)).join(" ");
@@ -35,7 +22,7 @@ export function registers(regs: Readonly<Registers>): string {
   type Name = Exclude<keyof Registers, "gdtr" | "idtr">;
   const row = (width: number, ...names: Name[]): string =>
     names.map((name) => `${name} ${hex(regs[name], width)}`).join("  ");
-  const flags = Object.entries(FLAG_BITS).filter(([, bit]) => regs.eflags >> bit & 1);
+  const flags = Object.entries(EFLAGS).filter(([, bit]) => regs.eflags >> bit & 1);
   const tables = (["gdtr", "idtr"] as const)
     .map((name) => `${name} ${address(regs[name].base)}+${hex(regs[name].limit, 4)}`);
   return [

@@ -1,6 +1,7 @@
 /** The GDT and the IDT as text. */
 
 import type { Vm } from "../../../mod.ts";
+import { PAGE_SIZE } from "../../x86.ts";
 import { address, hex, place, table } from "./layout.ts";
 
 const DESCRIPTOR_BYTES = 8;
@@ -9,7 +10,6 @@ const PRESENT = 1 << 15;
 const CODE_OR_DATA = 1 << 12;
 const EXECUTABLE = 1 << 11;
 const LIMIT_IN_PAGES = 1 << 23;
-const PAGE_SIZE = 4096;
 
 /** By the low three bits of a gate's type. */
 const GATE_TYPES: Record<number, string> = { 5: "task", 6: "interrupt", 7: "trap" };

@@ -4,6 +4,7 @@ const { Terminal, FitAddon: { FitAddon } } = globalThis;
 
 /** How many events fit side by side on the timeline. */
 const TIMELINE_WIDTH = 100;
+const SMALLEST_FONT = 9;
 const HYPERLINK_SEQUENCE = 8;
 
 const byId = (id) => document.getElementById(id);
@@ -58,6 +59,7 @@ const terminal = new Terminal({
 const fit = new FitAddon();
 /** Old output may hold questions for the terminal, which are not to be answered twice. */
 let replays = 0;
+let leastScreen = { columns: 0, rows: 0 };
 
 terminal.loadAddon(fit);
 terminal.parser.registerOscHandler(HYPERLINK_SEQUENCE, () => true);
@@ -66,10 +68,18 @@ terminal.focus();
 terminal.onData((keys) => {
   if (replays === 0) send(new TextEncoder().encode(keys));
 });
-new ResizeObserver(() => {
-  terminal.options.fontSize = parseFloat(getComputedStyle(byId("code")).fontSize);
+new ResizeObserver(fitConsole).observe(byId("console"));
+
+/** The largest text, up to the size of the page's own, that leaves the guest the room it assumes. */
+function fitConsole() {
+  let size = parseFloat(getComputedStyle(byId("code")).fontSize);
+  for (; size >= SMALLEST_FONT; size -= 0.5) {
+    terminal.options.fontSize = size;
+    const { cols, rows } = fit.proposeDimensions();
+    if (cols >= leastScreen.columns && rows >= leastScreen.rows) break;
+  }
   fit.fit();
-}).observe(byId("console"));
+}
 
 // The rings.
 
@@ -110,6 +120,10 @@ const SHOW = {
     replays++;
     // A reset within the stream keeps its place behind output that is still queued.
     terminal.write(`\x1bc${text}`, () => replays--);
+  },
+  screen(size) {
+    leastScreen = size;
+    fitConsole();
   },
   problem(text) {
     byId("problem").textContent = text;

@@ -59,6 +59,8 @@ testWith(["chromium"], "the live picture, in a browser", async (t) => {
     await see("#moments .trap", "exception 14");
     await see("#moments .hypercall", "HALT");
     await see("#moments .interrupt", "irq 0");
+    await type("read 1");
+    await see("#moments .interrupt", "blk0 queue 0 interrupts");
   });
 
   await t.step("pause, step, inject and continue act on the machine", async () => {
@@ -86,6 +88,17 @@ testWith(["chromium"], "the live picture, in a browser", async (t) => {
   await t.step("a finding appears", async () => {
     await type("bug loop");
     await see("#findings .error", "descriptor-loop");
+  });
+
+  await t.step("a serial console has the 80 columns and 24 rows that programs assume", async () => {
+    await using bare = await Vm.create();
+    await using other = await serveWeb(bare);
+    await page.goto(other.url);
+    await page.locator(".xterm-rows > div").nth(23).waitFor({ state: "attached" });
+    const line = `${"x".repeat(79)}y`;
+    bare.console.connect().output(new TextEncoder().encode(line));
+    await see(".xterm-rows > div", line);
+    assert.equal(browser.requests.pop(), other.url);
   });
 
   await t.step("the guest's text stays text", async () => {

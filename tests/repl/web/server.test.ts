@@ -90,11 +90,11 @@ Deno.test("bad commands are answered, floods are cut short, and the end is shown
 
   vm.console.connect().output(new TextEncoder().encode(`${"x".repeat(1e6)}end`));
   for (let line = 0; line < 5000; line++) vm.emit("irq", { line });
-  for (let tick = 0; tick < 5000; tick++) vm.emit("irq", { line: 0 });
+  for (let tick = 0; tick < 5000; tick++) vm.emit("trap", { kind: "interrupt", vector: 32 });
   const history = await next("history");
   assert.deepEqual([history.length, history.slice(-3)], [128 * 1024, "end"]);
   const { totals, moments } = await next("timeline", ({ moments }) => moments.length > 0);
-  assert.deepEqual([totals.interrupt, moments.length, moments[0].count], [10_000, 200, 5000]);
+  assert.deepEqual([totals.interrupt, moments.length, moments[0].count], [5000, 200, 5000]);
 
   vm.stop("crash", "the last word");
   await server[Symbol.asyncDispose]();
