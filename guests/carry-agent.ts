@@ -1,7 +1,6 @@
 /** Carries the agent into a Linux guest that has an initrd or a root disk of its own. */
 
-import { Buffer } from "node:buffer";
-import { concat } from "../runtime/bytes.ts";
+import { concat, findSignature } from "../runtime/bytes.ts";
 import { alignUp } from "../runtime/size.ts";
 import agent from "./agent/agent.json" with { type: "json" };
 import { Archive, RECORD_ALIGNMENT } from "./archive.ts";
@@ -19,9 +18,8 @@ export function carryAgent(
   initrd: Uint8Array = new Uint8Array(),
   cmdline: string,
 ): { initrd: Uint8Array; cmdline: string } {
-  const bytes = Buffer.from(initrd.buffer, initrd.byteOffset, initrd.length);
-  const startsAgent = bytes.includes(`${AGENT_PATH}\0`) && !cmdline.includes("rdinit=");
-  if (startsAgent) return { initrd, cmdline };
+  const hasAgent = !findSignature(initrd, `${AGENT_PATH}\0`).next().done;
+  if (hasAgent && !cmdline.includes("rdinit=")) return { initrd, cmdline };
 
   const words: string[] = cmdline.match(WORD) ?? [];
   const forKernel = words.splice(0, words.includes("--") ? words.indexOf("--") : words.length);

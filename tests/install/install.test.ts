@@ -159,6 +159,29 @@ Deno.test("the single binary is given every file that the source opens by URL", 
   assert.deepEqual(INCLUDED.filter((each) => !opened.some((path) => covers(each, path))), []);
 });
 
+// Deno's own binary stands in for the runtime, which gives all of the real file but a way to run.
+Deno.test("deno compile embeds all that the command loads late or reads", async () => {
+  await using folder = await scratchFolder();
+  const binary = join(folder.path, "ringside");
+  const command = [Deno.execPath(), "task", "compile", "--output", binary];
+  await execute(ROOT, command, { env: { DENORT_BIN: Deno.execPath() } });
+  const embedded = readFileSync(binary, "latin1");
+
+  const late = /import\("(\.[^"]*)"\)|from "([^"]*)" with \{/g;
+  const loaded = [...productSources()].flatMap(({ url, text }) =>
+    [...text.matchAll(late)].map(([, module, data]) => module ?? data)
+      .map((name) => new URL(name.startsWith(".") ? name : import.meta.resolve(name), url))
+  );
+  const read = globSync(INCLUDED.flatMap((path) => [path, `${path}/*.ts`]), { cwd: ROOT })
+    .map((path) => join(ROOT, path)).filter((path) => Deno.statSync(path).isFile);
+  assert.ok(loaded.length > 20 && read.length > 12);
+  const missing = [...loaded, ...read].filter((file) =>
+    !embedded.includes(readFileSync(file, "latin1"))
+  );
+  assert.deepEqual(missing.map(String), []);
+  assert.deepEqual([...productSources()].filter(({ text }) => text.includes("execPath")), []);
+});
+
 Deno.test("the package depends on what the source imports, at the checkout's versions", () => {
   const text = [...productSources()].map(({ text }) => text).join();
   const imported = Object.entries(config.imports)
