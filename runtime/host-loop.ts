@@ -1,14 +1,16 @@
 /** The run loop on the host's clock: timers and inputs land wherever the guest happens to be. */
 
+import { NS_PER_MS } from "./clock.ts";
 import { HostClock } from "./host-clock.ts";
 import type { Input } from "./journal.ts";
 import { RunLoop } from "./run-loop.ts";
 
-/** A burst is the instructions between two looks at the timers. */
-const LONGEST_BURST = 50_000;
-const SHORTEST_BURST = 1_000;
-/** A guess at the guest's speed, to shorten the burst before a timer. */
-const NS_PER_INSTRUCTION = 4;
+/** A burst is the instructions between two looks at the timers. Its end unwinds the guest's calls. */
+const LONGEST_BURST = 250_000;
+const SHORTEST_BURST = 2_000;
+/** The share by which each burst corrects the guess at the guest's speed. */
+const PACE_GAIN = 1 / 4;
+const SLOWEST_PACE_NS = 50;
 /** A return from the switcher counts as this many instructions, so a storm of traps ends a burst. */
 const EXIT_COST = 250;
 /** A timer that may be late is so by this share of the time for which no process has run. */
@@ -18,11 +20,15 @@ const LONGEST_SLACK_NS = 40e6;
 export class HostLoop extends RunLoop {
   readonly clock: HostClock = new HostClock({
     deadlineAdvanced: (deadline) => {
-      if (!this.inGuest || burstBefore(deadline - this.clock.now()) < LONGEST_BURST) this.attend();
+      if (!this.inGuest || deadline < this.#burstEnd) this.attend();
     },
     fail: (error) => this.owner.fail(error),
   });
   #burstCut = false;
+  /** The guest time by which the current burst should be over. */
+  #burstEnd = 0;
+  /** Nanoseconds for each instruction, lately. */
+  #pace = SLOWEST_PACE_NS;
   #userEntries = 0;
   /** When a process last ran or input came; never, for a guest that has no processes. */
   #activeAt = Infinity;
@@ -35,7 +41,7 @@ export class HostLoop extends RunLoop {
       this.runInputs();
       clock.fireDue(now, () => this.isRunning);
       if (!this.isRunning) break;
-      if (!this.#burst(burstBefore(clock.nextDeadline - now), end)) continue;
+      if (!this.#burst(now, end)) continue;
       this.announceIdle();
       const delay = this.#burstCut || this.hasWork() ? 0 : clock.sleep(this.#slack());
       if (delay > 0) return this.sleepFor(delay);
@@ -63,26 +69,31 @@ export class HostLoop extends RunLoop {
     return Math.min(Math.floor(SLACK_SHARE * dormant), LONGEST_SLACK_NS);
   }
 
-  /** Runs about `length` instructions. Returns true if the guest then waits for an interrupt. */
-  #burst(length: number, end: number): boolean {
+  /** Runs towards the next timer. Returns true if the guest then waits for an interrupt. */
+  #burst(now: number, sliceEnd: number): boolean {
     const { cpu } = this.vm;
-    let retired = cpu.retired();
+    const began = performance.now();
+    const time = Math.min(this.clock.nextDeadline - now, (sliceEnd - began) * NS_PER_MS);
+    const length = Math.max(SHORTEST_BURST, Math.min(Math.floor(time / this.#pace), LONGEST_BURST));
+    const [end, first] = [began + time / NS_PER_MS, cpu.retired()];
+    let retired = first;
     let idle = false;
+    let hostTime = began;
     this.#burstCut = false;
+    this.#burstEnd = now + time;
     for (let fuel = length; fuel > 0 && retired < this.target && !idle && !this.#burstCut;) {
       idle = this.enter(Math.min(length, this.target - retired));
       const progress = cpu.retired() - retired;
       retired += progress;
       fuel -= progress + EXIT_COST;
       // A few instructions can take long, and the CPU returns early when they do.
-      if (fuel > 0 && performance.now() >= end) break;
+      if ((hostTime = performance.now()) >= end) break;
+    }
+    if (retired - first >= SHORTEST_BURST) {
+      const pace = Math.min((hostTime - began) * NS_PER_MS / (retired - first), SLOWEST_PACE_NS);
+      this.#pace += PACE_GAIN * (pace - this.#pace);
     }
     if (retired >= this.target) this.halt("paused");
     return idle;
   }
-}
-
-/** How many instructions to run when the next timer is `delay` nanoseconds away. */
-function burstBefore(delay: number): number {
-  return Math.max(SHORTEST_BURST, Math.min(Math.floor(delay / NS_PER_INSTRUCTION), LONGEST_BURST));
 }
