@@ -33,6 +33,8 @@ export interface CodePage extends Fences {
   readonly address: number;
   readonly mode: CodeMode;
   readonly entryMap: number;
+  /** The EIP of its first byte, for as long as it has only had one. Code may then count on that. */
+  home: number | undefined;
 }
 
 /** What has been made from one physical page, in any mode. */
@@ -72,14 +74,19 @@ export class CodePages {
     return this.#pages.length > MAX_PAGES - 2;
   }
 
-  pageAt(address: number, mode: CodeMode, { stops, end }: Fences): CodePage {
+  /** The page at a physical address, which is about to run with its first byte at `eip`. */
+  pageAt(address: number, eip: number, mode: CodeMode, { stops, end }: Fences): CodePage {
     const plain = (address >>> PAGE_SHIFT) * MODES.length + MODES.indexOf(mode);
     const key = stops.length === 0 && end === PAGE_SIZE ? plain : `${plain} ${end} ${stops}`;
     let page = this.#byKey.get(key);
     if (!page) {
-      page = { address, mode, stops, end, entryMap: (this.#pages.length + 1) * ENTRY_MAP_BYTES };
+      const entryMap = (this.#pages.length + 1) * ENTRY_MAP_BYTES;
+      page = { address, mode, stops, end, entryMap, home: eip };
       this.#pages.push(page);
       this.#byKey.set(key, page);
+    } else if (page.home !== undefined && page.home !== eip) {
+      page.home = undefined;
+      this.noteWrite(address, PAGE_SIZE);
     }
     return page;
   }

@@ -28,11 +28,7 @@ export class Core {
   readonly memory: LinearMemory;
   readonly linker: Linker<Core>;
   readonly msrs = new Map<number, Msr>();
-  readonly sysenter = { cs: 0, esp: 0, eip: 0 };
 
-  /** How the code at `eip` is to be translated. */
-  mode: CodeMode = codeMode(false, false, false);
-  userEntries = 0;
   tscAdjustment = 0n;
   halted = true;
   interruptsHeld = false;
@@ -51,7 +47,10 @@ export class Core {
   /** Where a script has sent the CPU since the current instruction began. */
   diversion: number | undefined;
   /** For each TLB, the mode and the code segment for which its entry maps were chosen. */
-  readonly #fetching = [false, true].map(() => ({ mode: this.mode, code: Descriptor.NULL }));
+  readonly #fetching = [false, true].map((user) => ({
+    mode: codeMode(user, false, false),
+    code: Descriptor.NULL,
+  }));
   #storedFlags: (() => number) | undefined;
 
   constructor(readonly vm: Machine) {
@@ -73,6 +72,11 @@ export class Core {
       state.setSegment(segment, BOOT_DATA, Descriptor.flat("data", 0));
     }
     this.enterCode(BOOT_CODE, Descriptor.flat("code", 0), 0, 0);
+  }
+
+  /** How the code at `eip` is to be translated. */
+  get mode(): CodeMode {
+    return this.#fetching[Number(this.state.isUser)].mode;
   }
 
   get eflags(): number {
@@ -130,7 +134,9 @@ export class Core {
   enterCode(selector: number, code: Descriptor, eip: number, cpl: number): void {
     const { state } = this;
     state.setSegment(Seg.CS, state.hasFlag(Flag.VM) ? selector : selector & ~USER_RING | cpl, code);
-    if (cpl === USER_RING && !state.isUser) this.userEntries++;
+    if (cpl === USER_RING && !state.isUser) {
+      state.set(State.userEntries, state.get(State.userEntries) + 1);
+    }
     state.set(State.cpl, cpl);
     state.set(State.transferred, 1);
     state.eip = eip;
@@ -145,16 +151,17 @@ export class Core {
     const stack = state.segment(Seg.SS);
     const flat = code.isFlat && code.big && stack.big && stack.isFlatData &&
       state.segment(Seg.DS).isFlatData && state.segment(Seg.ES).isFlatData;
-    this.mode = codeMode(isUser, !flat, !code.big);
+    const mode = codeMode(isUser, !flat, !code.big);
     state.set(State.tlb, isUser ? USER_TLB : SUPERVISOR_TLB);
 
     // An entry map also knows where the code segment ends.
     const fetching = this.#fetching[Number(isUser)];
     const sameBounds = flat ||
       code.base === fetching.code.base && code.limit === fetching.code.limit;
-    if (fetching.mode === this.mode && sameBounds) return;
+    if (fetching.mode === mode && sameBounds) return;
     this.tlb.forgetFetches(isUser);
-    fetching.mode = this.mode;
+    fetching.mode = mode;
     fetching.code = code;
+    state.set(State.segmentedRings, Number(this.#fetching.some(({ mode }) => mode.segmented)));
   }
 }

@@ -166,6 +166,11 @@ export class Emitter {
     return this.f.load("i32", State[name]);
   }
 
+  /** Lets TypeScript see how many instructions have retired, which the virtual clock goes by. */
+  publishCount(): void {
+    this.f.store("i32", State.fuel, this.#tier.fuel);
+  }
+
   /** Accounts for slow work in the cold tier, and gives the patience that is left. */
   spend(nanoseconds: I32 | number): I32 {
     const left = this.f.let(this.state("patience").sub(nanoseconds));

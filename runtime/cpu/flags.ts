@@ -82,18 +82,22 @@ function pack(names: readonly StatusFlag[], read: (flag: StatusFlag) => I32): I3
   return names.reduce((bits, flag) => bits.or(read(flag).shl(bitIndex(Flag[flag]))), ZERO);
 }
 
+function storedNote(f: FunctionBuilder, kind: Kind, size: Size, left: I32): Note {
+  const right = peek("i32", State.flagRight);
+  const full = kind === "add" ? left.add(right) : kind === "sub" ? left.sub(right) : left;
+  return { kind, size, left, right, result: f.let(full.truncate(size)) };
+}
+
 /** Works out the status flags from the notes in memory. */
 export const storedFlags = subroutine("flags", [], "i32", (f) => {
   const bits = f.variable(ZERO);
   const apply = (byte: number, left: I32, kinds: readonly Kind[], kept: number): void => {
-    const right = f.load("i32", State.flagRight);
     const names = STATUS_NAMES.filter((flag) => !(Flag[flag] & kept));
     const cases = Array.from({ length: KINDS.length * SIZES.length }, () => () => {});
     for (const kind of kinds) {
       for (const size of SIZES) {
         cases[kindCode({ kind, size })] = () => {
-          const full = kind === "add" ? left.add(right) : kind === "sub" ? left.sub(right) : left;
-          const note = { kind, size, left, right, result: f.let(full.truncate(size)) };
+          const note = storedNote(f, kind, size, left);
           bits.set(pack(names, (flag) => evaluate(note, flag)).or(bits.value.and(kept)));
         };
       }
@@ -123,6 +127,13 @@ export interface KnownFlags {
   readonly either?: { readonly condition: I32; readonly yes: KnownFlags; readonly no: KnownFlags };
 }
 
+/** What two paths that have both been saved agree on. */
+export function commonFlags(a: KnownFlags, b: KnownFlags): KnownFlags {
+  const same = a.base === b.base && a.step === b.step && a.carry === b.carry &&
+    a.overflow === b.overflow;
+  return same ? a : {};
+}
+
 function valuesOf({ base, step, carry, overflow, either }: KnownFlags): (Value | undefined)[] {
   if (either) return [either.condition, ...valuesOf(either.yes), ...valuesOf(either.no)];
   return [base?.left, base?.right, base?.result, step?.result, carry, overflow];
@@ -147,6 +158,9 @@ const COMPARISONS: Partial<Record<number, (left: I32, right: I32, size: Size) =>
   6: (left, right, size) => left.signExtend(size).ltS(right.signExtend(size)),
   7: (left, right, size) => left.signExtend(size).leS(right.signExtend(size)),
 };
+
+/** What most branches follow: `cmp` and `test`. */
+const USUAL_NOTES = [["sub", 4], ["logic", 4], ["logic", 1], ["sub", 1]] as const;
 
 export const CONDITION_NAMES = "o no b ae e ne be a s ns p np l ge le g".split(" ");
 
@@ -175,6 +189,11 @@ export class Flags {
 
   /** Whether the condition with this four-bit code holds, as 0 or 1. */
   condition(code: number): I32 {
+    if (this.live.every((value) => !value)) return this.#storedCondition(code);
+    return this.#condition(code);
+  }
+
+  #condition(code: number): I32 {
     const { base, step, carry, overflow } = this.known;
     const compare = COMPARISONS[code >> 1];
     const holds = base?.kind === "sub" && compare && !step && !carry && !overflow
@@ -264,6 +283,26 @@ export class Flags {
   /** The values that the known flags depend on. */
   get live(): (Value | undefined)[] {
     return valuesOf(this.known);
+  }
+
+  /** Spares the usual cases the working out of all six flags. */
+  #storedCondition(code: number): I32 {
+    const f = this.#f;
+    const holds = f.variable(ZERO);
+    const [kinds, left] = [f.load("i32", State.flagKinds), f.load("i32", State.flagLeft)];
+    f.block((done) => {
+      for (const [kind, size] of USUAL_NOTES) {
+        f.if(kinds.eq(kindCode({ kind, size })), () => {
+          this.known = { base: storedNote(f, kind, size, left) };
+          holds.set(this.#condition(code));
+          f.branch(done);
+        });
+      }
+      this.known = {};
+      holds.set(this.#condition(code));
+    });
+    this.known = {};
+    return holds.value;
   }
 
   #settle(): void {

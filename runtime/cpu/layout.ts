@@ -54,6 +54,14 @@ export const State = {
   transferred: 128,
   /** Not zero when a repeated string instruction has stopped half-way. */
   suspended: 132,
+  sysenterCs: 136,
+  sysenterEsp: 140,
+  sysenterEip: 144,
+  /** Not zero while either TLB holds entry maps for code that is not flat. */
+  segmentedRings: 148,
+  /** How often the CPU has entered ring 3. */
+  userEntries: 152,
+  timeStampHigh: 156,
 } as const;
 
 /** A ninth register that is always zero, for addresses with no base or no index. */

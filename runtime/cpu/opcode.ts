@@ -12,6 +12,9 @@ export type Flow =
   | "return"
   | "indirect jump"
   | "indirect call"
+  /** To a computed target in another ring. */
+  | "system call"
+  | "system return"
   /** It may change anything, so it ends its block and only the cold tier runs it. */
   | "system";
 

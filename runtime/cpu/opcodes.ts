@@ -8,6 +8,7 @@ import { eflagsOpcodes } from "./instructions/eflags.ts";
 import { moveOpcodes } from "./instructions/move.ts";
 import { multiplyOpcodes } from "./instructions/multiply.ts";
 import { portOpcodes } from "./instructions/ports.ts";
+import { systemCallOpcodes } from "./instructions/quick-system-call.ts";
 import { segmentOpcodes } from "./instructions/segment.ts";
 import { shiftOpcodes } from "./instructions/shift.ts";
 import { stackOpcodes } from "./instructions/stack.ts";
@@ -31,6 +32,7 @@ export const opcodes: readonly Opcode[] = [
   ...portOpcodes,
   ...segmentOpcodes,
   ...systemOpcodes,
+  ...systemCallOpcodes,
   ...x87Opcodes,
   ...simdOpcodes,
 ];

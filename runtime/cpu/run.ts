@@ -6,7 +6,7 @@ import { Dr6 } from "./debug-registers.ts";
 import { Fault, hasErrorCode, Unsupported } from "./fault.ts";
 import { State } from "./layout.ts";
 import { enterHandler } from "./system/interrupts.ts";
-import { MAX_REGION_INSTRUCTIONS } from "./tiers/calling.ts";
+import { MAX_FUEL, MAX_REGION_INSTRUCTIONS } from "./tiers/calling.ts";
 import { Tiers } from "./tiers/dispatch.ts";
 import { Flag, Reg, Vector } from "./x86.ts";
 
@@ -14,7 +14,6 @@ const YIELD: CpuExit = { reason: "yield" };
 const HALT: CpuExit = { reason: "halt" };
 const INTERRUPT: CpuExit = { reason: "interrupt" };
 
-const MAX_FUEL = 1 << 30;
 /** In nanoseconds. */
 const PATIENCE = 250_000;
 const HOOK_COST = 1_000;
@@ -90,7 +89,7 @@ export class Runner {
       coldInstructions: this.#instructions - this.#hotInstructions,
       hotInstructions: this.#hotInstructions,
       regionsCompiled: this.#tiers?.hot.regionsCompiled ?? 0,
-      userEntries: this.core.userEntries,
+      userEntries: this.core.state.get(State.userEntries) >>> 0,
     };
   }
 

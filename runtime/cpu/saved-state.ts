@@ -60,7 +60,11 @@ export function saveCpu(core: Core): ReturnType<typeof CPU_STATE> {
     taskDescriptor: state.segment(Seg.TR).address >>> 0,
     debugRegisters: DEBUG_REGISTERS.map((index) => debug.read(index)),
     pendingDebugTrap: debug.pending,
-    sysenter: { ...core.sysenter },
+    sysenter: {
+      cs: state.get(State.sysenterCs) >>> 0,
+      esp: state.get(State.sysenterEsp) >>> 0,
+      eip: state.get(State.sysenterEip) >>> 0,
+    },
     tscAdjustment: core.tscAdjustment,
     fxsave: readImage(core),
     translations: new Uint8Array(core.tlb.translations.save().buffer),
@@ -78,7 +82,9 @@ export function restoreCpu(core: Core, unchecked: unknown): void {
   const { halted, interruptsHeld, nmiPending, nmiBlocked } = from;
   Object.assign(state, { retired, eip, gdtr, idtr, cr2, cr3, efer });
   Object.assign(core, { halted, interruptsHeld, nmiPending, nmiBlocked });
-  Object.assign(core.sysenter, from.sysenter);
+  state.set(State.sysenterCs, from.sysenter.cs);
+  state.set(State.sysenterEsp, from.sysenter.esp);
+  state.set(State.sysenterEip, from.sysenter.eip);
   for (const name of ["cpl", "cr0", "cr4"] as const) state.set(State[name], from[name]);
   state.set(State.interruptLine, Number(from.interruptLine));
   state.set(State.shadow, from.interruptShadow ? retired : retired - 1);

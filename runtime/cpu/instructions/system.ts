@@ -14,9 +14,9 @@ import { cpuid } from "../system/cpuid.ts";
 import { interruptReturn, trapAfter } from "../system/interrupts.ts";
 import { readMsr, readTimeStamp, writeMsr } from "../system/msr.ts";
 import { loadLdt, loadTaskRegister } from "../system/segments.ts";
-import { sysenter, sysexit } from "../system/sysenter.ts";
-import { type I32, i32 } from "../wasm/value.ts";
-import { Cr0, Flag, Seg, Vector } from "../x86.ts";
+
+import { type I32, i32, select } from "../wasm/value.ts";
+import { Cr0, Cr4, Flag, Reg, Seg, Vector } from "../x86.ts";
 import { requireProtectedMode, storeSelector } from "./segment.ts";
 
 const TABLES = ["gdtr", "idtr"] as const;
@@ -36,6 +36,7 @@ const getDebug = hostFunction(["i32"], "i32", readDebug);
 const setDebug = hostFunction(["i32", "i32"], undefined, writeDebug);
 const setLdt = hostFunction(["i32"], undefined, loadLdt);
 const setTask = hostFunction(["i32"], undefined, loadTaskRegister);
+const timeStamp = hostFunction([], "i32", readTimeStamp);
 const iret = hostFunction(["i32"], undefined, interruptReturn);
 const invalidate = hostFunction(["i32"], undefined, (core, offset) => {
   core.tlb.translations.flushPage(offset >>> 0);
@@ -101,6 +102,13 @@ function interrupt(m: Emitter): void {
   m.f.call(software, m.immediate);
 }
 
+function loadTimeStamp(m: Emitter): void {
+  m.faultIf(select(m.state("cpl"), m.state("cr4").and(Cr4.TSD), 0), Vector.GP);
+  m.publishCount();
+  m.register(Reg.EAX, 4).set(m.f.call(timeStamp));
+  m.register(Reg.EDX, 4).set(m.state("timeStampHigh"));
+}
+
 const halt = host((core) => {
   core.halted = true;
   core.state.requestAttention();
@@ -140,7 +148,7 @@ export const systemOpcodes: Opcode[] = [
 
   privileged("0F 30", "wrmsr", host(writeMsr)),
   privileged("0F 32", "rdmsr", host(readMsr)),
-  system("0F 31", "rdtsc", host(readTimeStamp)),
+  op("0F 31", "rdtsc", loadTimeStamp),
   system("0F A2", "cpuid", host(cpuid)),
   privileged("F4", "hlt", halt),
   system("0F 01 C1", "vmcall", hypercall),
@@ -151,6 +159,4 @@ export const systemOpcodes: Opcode[] = [
   system("CE", "into", (m) => m.f.if(m.flags.get("OF"), () => m.f.call(software, Vector.OF))),
   system("F1", "int1", host((core) => trapAfter(core, "exception", Vector.DB))),
   system("CF", "iretd", (m) => m.f.call(iret, m.size)),
-  system("0F 34", "sysenter", host(sysenter)),
-  privileged("0F 35", "sysexit", host(sysexit)),
 ];

@@ -2,7 +2,8 @@
 
 import type { Msr } from "../../roles.ts";
 import type { Core } from "../core.ts";
-import { Cr4, maskOf, Reg, Vector } from "../x86.ts";
+import { State } from "../layout.ts";
+import { maskOf, Reg, Vector } from "../x86.ts";
 import { writeEfer } from "./control.ts";
 
 export const MsrIndex = {
@@ -21,6 +22,9 @@ export const MsrIndex = {
   DEBUG_CONTROL: 0x1d9,
   EFER: 0xc0000080,
 } as const;
+
+/** In nanoseconds, roughly. */
+const CLOCK_COST = 50;
 
 /** This CPU does not speculate, so it can deny each flaw that the register has a bit for. */
 const Immunity = {
@@ -45,11 +49,11 @@ function fixed(bits: Record<string, number>, accepts: (value: bigint) => boolean
   return { read: () => BigInt(maskOf(bits)), write: accepts };
 }
 
-function sysenterMsr({ sysenter }: Core, field: keyof Core["sysenter"]): Msr {
+function stateMsr({ state }: Core, word: number): Msr {
   return {
-    read: () => BigInt(sysenter[field]),
+    read: () => BigInt(state.get(word) >>> 0),
     write(value) {
-      sysenter[field] = Number(BigInt.asUintN(32, value));
+      state.set(word, Number(BigInt.asUintN(32, value)));
       return true;
     },
   };
@@ -73,9 +77,9 @@ export function defineArchitecturalMsrs(core: Core): void {
     .set(MsrIndex.PLATFORM_ID, fixed({}, () => false))
     .set(MsrIndex.MICROCODE_REVISION, fixed({}, () => true))
     .set(MsrIndex.ARCH_CAPABILITIES, fixed(Immunity, () => false))
-    .set(MsrIndex.SYSENTER_CS, sysenterMsr(core, "cs"))
-    .set(MsrIndex.SYSENTER_ESP, sysenterMsr(core, "esp"))
-    .set(MsrIndex.SYSENTER_EIP, sysenterMsr(core, "eip"))
+    .set(MsrIndex.SYSENTER_CS, stateMsr(core, State.sysenterCs))
+    .set(MsrIndex.SYSENTER_ESP, stateMsr(core, State.sysenterEsp))
+    .set(MsrIndex.SYSENTER_EIP, stateMsr(core, State.sysenterEip))
     // Nothing here can have a hardware error, so there are no banks to report one in.
     .set(MsrIndex.MACHINE_CHECK_CAPABILITIES, fixed({}, () => false))
     .set(MsrIndex.MACHINE_CHECK_STATUS, fixed({}, (value) => value === 0n))
@@ -110,11 +114,16 @@ export function writeMsr(core: Core): void {
   if (!msrAt(core, registers[Reg.ECX]).write(value)) core.raise(Vector.GP);
 }
 
-export function readTimeStamp(core: Core): void {
-  if (core.state.cr4 & Cr4.TSD && core.state.cpl !== 0) core.raise(Vector.GP);
-  if (core.tscAdjustment) return loadEdxEax(core, msrAt(core, MsrIndex.TIME_STAMP_COUNTER).read());
+/** Gives the counter's low word, and leaves its high one in `State.timeStampHigh`. */
+export function readTimeStamp({ state, vm, tscAdjustment }: Core): number {
+  state.spend(CLOCK_COST);
+  const now = vm.clock.now();
   // Linux reads it on every system call, and bigints are slow.
-  const now = core.vm.clock.now();
-  core.state.registers[Reg.EAX] = now;
-  core.state.registers[Reg.EDX] = now / 2 ** 32;
+  if (!tscAdjustment) {
+    state.set(State.timeStampHigh, now / 2 ** 32);
+    return now | 0;
+  }
+  const count = BigInt(now) + tscAdjustment;
+  state.set(State.timeStampHigh, Number(BigInt.asIntN(32, count >> 32n)));
+  return Number(BigInt.asIntN(32, count));
 }

@@ -7,7 +7,7 @@ import { BLOCK_BUCKETS, BLOCKS, CPU_AREA_END, ENTRY_MAP_BYTES } from "../layout.
 import type { CpuState } from "../state.ts";
 import type { I32 } from "../wasm/value.ts";
 import { bitIndex } from "../x86.ts";
-import { NO_REGION } from "./calling.ts";
+import { keyOf, NO_REGION } from "./calling.ts";
 import { HandlerTable } from "./handlers.ts";
 import { JUMP_LOG_BYTES, readJumpLog, RECORD_BYTES, writeRecord } from "./records.ts";
 
@@ -21,23 +21,30 @@ export const BlockField = {
   runs: 12,
   /** The value of `runs` at which the hot tier next wants to hear of it. */
   promoteAt: 16,
-  /** The slot of the careful region that starts here. */
+  /** Sixteen bits each: the slot of the careful region here, and whether there may be a usual one. */
   careful: 20,
+  promoted: 22,
   /** If it ends in an indirect jump, the address of that jump's log. */
   jumpLog: 24,
-  records: 28,
+  /** The key of the byte after it. */
+  onwardKey: 28,
+  /** Two words: the blocks that last came after it, by a jump and otherwise. They may be stale. */
+  successors: 32,
+  records: 40,
 } as const;
 
 export const MAX_BLOCK_INSTRUCTIONS = 64;
 const MAX_BLOCK_BYTES = BlockField.records + MAX_BLOCK_INSTRUCTIONS * RECORD_BYTES + JUMP_LOG_BYTES;
 /** The first block is for instructions that cannot be kept. */
-const SCRATCH = BLOCKS;
+export const SCRATCH = BLOCKS;
+/** The key of that block, and of those that have been discarded. */
+const NO_KEY = -1;
 const FIRST_KEPT = SCRATCH + MAX_BLOCK_BYTES;
 /** The count of runs wraps here, so that it never reaches `NEVER`. */
 export const MAX_RUNS = 0x7fffffff;
 const NEVER = -1;
 const KEYS_PER_BUCKET = 32;
-const END_MARK_BYTES = 4;
+const WORD = 4;
 
 /** The address of the word that heads a key's chain. Neighbours in code are neighbours here too. */
 export function bucketOf(key: I32): I32 {
@@ -45,7 +52,7 @@ export function bucketOf(key: I32): I32 {
 }
 
 function bucketAt(key: number): number {
-  return BLOCK_BUCKETS + 4 * Math.floor(key / KEYS_PER_BUCKET);
+  return BLOCK_BUCKETS + WORD * Math.floor(key / KEYS_PER_BUCKET);
 }
 
 export class Blocks {
@@ -58,6 +65,7 @@ export class Blocks {
   constructor(core: Core, readonly threshold: number) {
     this.#state = core.state;
     this.#handlers = new HandlerTable(core);
+    this.reset();
   }
 
   get full(): boolean {
@@ -67,6 +75,7 @@ export class Blocks {
   /** Reuses the space, once every block has been discarded. */
   reset(): void {
     this.#free = FIRST_KEPT;
+    this.scratch([]);
   }
 
   /** The address of the block with this key, or 0. */
@@ -84,6 +93,10 @@ export class Blocks {
     return log ? readJumpLog(this.#state.words, log) : [];
   }
 
+  markPromoted(block: number): void {
+    this.#state.view.setUint16(block + BlockField.promoted, 1, true);
+  }
+
   /** Puts a block's promotion off for `runs` more runs, or for good. */
   postpone(block: number, runs: number): void {
     const at = Number.isFinite(runs) ? this.get(block, "runs") + runs & MAX_RUNS : NEVER;
@@ -94,8 +107,7 @@ export class Blocks {
   add(key: number, instructions: readonly Instruction[], secondPage: number): number {
     const state = this.#state;
     const block = this.#free;
-    this.#free = this.#write(block, instructions);
-    state.set(block + BlockField.key, key);
+    this.#free = this.#write(block, key, instructions);
     state.set(block + BlockField.secondPage, secondPage);
     this.postpone(block, this.threshold);
     const link = this.#linkTo(key);
@@ -113,20 +125,32 @@ export class Blocks {
   /** What discards all the blocks of a page. There are too many for each to have its own. */
   translationOfAll({ entryMap }: CodePage): Translation {
     return this.#wholePages.getOrInsertComputed(entryMap, () => ({
-      discard: () =>
-        this.#state.bytes.fill(0, bucketAt(entryMap), bucketAt(entryMap + ENTRY_MAP_BYTES)),
+      discard: () => this.#discardPage(entryMap),
     }));
   }
 
   /** A block that is good until the next one is made this way. */
   scratch(instructions: readonly Instruction[]): number {
-    this.#write(SCRATCH, instructions);
+    this.#write(SCRATCH, NO_KEY, instructions);
     this.postpone(SCRATCH, Infinity);
     return SCRATCH;
   }
 
+  #discardPage(entryMap: number): void {
+    const state = this.#state;
+    const end = bucketAt(entryMap + ENTRY_MAP_BYTES);
+    for (let bucket = bucketAt(entryMap); bucket < end; bucket += WORD) {
+      for (let block = state.get(bucket); block; block = this.get(block, "chain")) {
+        state.set(block + BlockField.key, NO_KEY);
+        state.set(bucket, 0);
+      }
+    }
+  }
+
   #unlink(block: number): void {
-    const link = this.#linkTo(this.get(block, "key"));
+    const key = this.get(block, "key");
+    if (key === NO_KEY) return;
+    const link = this.#linkTo(key);
     if (this.#state.get(link) === block) this.#state.set(link, this.get(block, "chain"));
   }
 
@@ -140,19 +164,26 @@ export class Blocks {
   }
 
   /** Gives the address after the block. */
-  #write(block: number, instructions: readonly Instruction[]): number {
+  #write(block: number, key: number, instructions: readonly Instruction[]): number {
     const state = this.#state;
     let record = block + BlockField.records;
+    let length = 0;
     for (const instruction of instructions) {
       writeRecord(state.view, record, this.#handlers.slotFor(instruction), instruction);
       record += RECORD_BYTES;
+      length += instruction.length;
     }
     // This zero is the handler that ends the block, or else the count that starts the log.
     state.set(record, 0);
     const logsJumps = instructions.at(-1)?.opcode.flow === "indirect jump";
     state.set(block + BlockField.jumpLog, logsJumps ? record : 0);
+    state.set(block + BlockField.key, key);
+    state.set(block + BlockField.onwardKey, keyOf(key, length));
+    state.set(block + BlockField.successors, SCRATCH);
+    state.set(block + BlockField.successors + WORD, SCRATCH);
     state.set(block + BlockField.runs, 0);
-    state.set(block + BlockField.careful, NO_REGION);
-    return record + (logsJumps ? JUMP_LOG_BYTES : END_MARK_BYTES);
+    state.view.setUint16(block + BlockField.careful, NO_REGION, true);
+    state.view.setUint16(block + BlockField.promoted, 0, true);
+    return record + (logsJumps ? JUMP_LOG_BYTES : WORD);
   }
 }

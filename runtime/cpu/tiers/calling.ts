@@ -1,8 +1,8 @@
 /** How translated code is found and called. */
 
 import { entryMapOf } from "../tlb-lookup.ts";
-import { ENTRY_MAPS, HANDLER_TABLE, REGION_TABLE, segmentField } from "../layout.ts";
-import { peek } from "../wasm/function.ts";
+import { ENTRY_MAPS, HANDLER_TABLE, REGION_TABLE, segmentField, State } from "../layout.ts";
+import { type FunctionBuilder, peek } from "../wasm/function.ts";
 import { type I32, i32 } from "../wasm/value.ts";
 import { PAGE_MASK, Seg } from "../x86.ts";
 
@@ -10,8 +10,8 @@ import { PAGE_MASK, Seg } from "../x86.ts";
 export const handlers = { index: HANDLER_TABLE, params: ["i32"], result: undefined } as const;
 
 /**
- * A region takes EIP, the fuel, and how many regions are waiting for it to return. It stores the
- * first two before it does, and gives an `Outcome`.
+ * A region takes EIP, the fuel, and how many regions are waiting for it to return. It stores EIP
+ * before it does, and gives the fuel that is left, with an `Outcome` in the top bits.
  */
 export const regions = {
   index: REGION_TABLE,
@@ -20,13 +20,13 @@ export const regions = {
 } as const;
 /** A guest need never return from its calls, and the host's stack must not grow for ever. */
 export const MAX_CALL_DEPTH = 100;
+export const MAX_FUEL = (1 << 30) - 1;
 export const Outcome = {
-  CARRY_ON: 0,
-  NEEDS_COLD_TIER: 1,
-  /** The TLB has the page, but a window ran off it or it holds code: a careful region might cope. */
-  NEEDS_CARE: 2,
-  /** The guest ran a `ret`. Any other outcome goes all the way back to the dispatcher. */
-  RETURNED: 3,
+  /** The guest ran a `ret`. The others are negative, and go all the way back to the dispatcher. */
+  RETURNED: 0,
+  CARRY_ON: 2 << 30,
+  /** The instruction at EIP met with trouble. */
+  ESCAPED: 3 << 30,
 } as const;
 /** The slot in every entry map where there is no region. Its function just returns. */
 export const NO_REGION = 0;
@@ -36,6 +36,15 @@ export const NO_REGION = 0;
  * region that is entered with this much cannot overrun, and need not count one by one.
  */
 export const MAX_REGION_INSTRUCTIONS = 256;
+
+export function leaveRegion(f: FunctionBuilder, eip: I32, fuel: I32, outcome: number): void {
+  f.store("i32", State.eip, eip);
+  f.return(fuel.add(outcome));
+}
+
+export function hasEscaped(result: I32): I32 {
+  return result.ge(Outcome.ESCAPED);
+}
 
 export function linearCode(eip: I32): I32 {
   return eip.add(peek("i32", segmentField(Seg.CS, "base")));

@@ -7,14 +7,15 @@ import { type FunctionBuilder, peek } from "../wasm/function.ts";
 import { type Subroutine, subroutine } from "../wasm/routine.ts";
 import { type I32, i32, select } from "../wasm/value.ts";
 import { PAGE_SIZE } from "../x86.ts";
-import { BlockField, Blocks, bucketOf, MAX_RUNS } from "./blocks.ts";
+import { BlockField, Blocks, bucketOf, MAX_RUNS, SCRATCH } from "./blocks.ts";
 import {
   handlers,
+  hasEscaped,
   keyAt,
   linearCode,
+  MAX_FUEL,
   MAX_REGION_INSTRUCTIONS,
   NO_REGION,
-  Outcome,
   regions,
   regionSlot,
 } from "./calling.ts";
@@ -24,6 +25,7 @@ import { handlerOf } from "./records.ts";
 
 /** In nanoseconds, roughly. */
 const FETCH_COST = 1_000;
+const BLOCK_COST = 100;
 
 /** The two tiers of one CPU. */
 export class Tiers {
@@ -65,10 +67,19 @@ export class Tiers {
 const fetch = { params: [], result: "i32" } as const;
 const promote = { params: ["i32", "i32", "i32"], result: undefined } as const;
 
-/** The block at a linear address, or 0 if TypeScript must find it. */
-function lookUpBlock(f: FunctionBuilder, key: I32, linear: I32): I32 {
+function fieldOf(block: I32, name: keyof typeof BlockField): I32 {
+  return peek("i32", block, BlockField[name]);
+}
+
+/** The address of the word in which a block remembers the one with this key. */
+function linkFrom(block: I32, key: I32): I32 {
+  return block.add(key.eq(fieldOf(block, "onwardKey")).shl(2)).add(BlockField.successors);
+}
+
+/** The block at a linear address, which is noted at `link`; or 0 if TypeScript must find it. */
+function lookUpBlock(f: FunctionBuilder, key: I32, linear: I32, link: I32): I32 {
   const block = f.variable(peek("i32", bucketOf(key)));
-  const field = (name: keyof typeof BlockField): I32 => peek("i32", block.value, BlockField[name]);
+  const field = (name: keyof typeof BlockField): I32 => fieldOf(block.value, name);
   f.block((found) =>
     f.loop((next) => {
       f.branchIf(block.value.isZero(), found);
@@ -79,7 +90,9 @@ function lookUpBlock(f: FunctionBuilder, key: I32, linear: I32): I32 {
       f.ifRarely(field("secondPage"), () => {
         const second = entryMapOf(peek("i32", State.tlb), linear.add(PAGE_SIZE));
         block.set(select(second.eq(field("secondPage")), block.value, 0));
+        f.branch(found);
       });
+      f.store("i32", link, block.value);
     })
   );
   return block.value;
@@ -88,41 +101,58 @@ function lookUpBlock(f: FunctionBuilder, key: I32, linear: I32): I32 {
 const dispatcher: Subroutine = subroutine("dispatch", [], undefined, (f) => {
   const state = (name: keyof typeof State): I32 => peek("i32", State[name]);
   const mayGoOn = state("fuel").gtS(state("fuelFloor")).and(state("patience").gtS(0));
-  const outcome = f.variable(i32(Outcome.CARRY_ON));
+  const escaped = f.variable(i32(0));
+  /** The fuel with which a careful region was last entered. If none was used, it cannot help. */
+  const tookCareAt = f.variable(i32(-1));
+  const previous = f.variable(i32(SCRATCH));
   f.loop((again) => {
     const [eip, fuel] = [f.let(state("eip")), f.let(state("fuel"))];
     const linear = f.let(linearCode(eip));
     const key = f.let(keyAt(state("tlb"), linear));
-    const arrival = f.variable(outcome.value).value;
-    const carriesOn = arrival.eq(Outcome.CARRY_ON);
-    const careful = arrival.eq(Outcome.NEEDS_CARE);
+    const link = f.let(linkFrom(previous.value, key));
+    const block = f.variable(peek("i32", link));
+    const field = (name: keyof typeof BlockField): I32 => fieldOf(block.value, name);
+    previous.set(i32(SCRATCH));
     const tryRegion = (slot: I32): void =>
       f.if(slot.ne(NO_REGION).and(fuel.geS(MAX_REGION_INSTRUCTIONS)), () => {
-        outcome.set(f.callIndirect(regions, slot, eip, fuel, 0));
+        const result = f.callIndirect(regions, slot, eip, fuel, 0);
+        escaped.set(hasEscaped(result));
+        f.store("i32", State.fuel, result.and(MAX_FUEL));
         f.store("i32", State.hotRetired, state("hotRetired").add(fuel).sub(state("fuel")));
         f.branchIf(mayGoOn, again);
         f.return();
       });
-    f.if(carriesOn, () => tryRegion(f.let(regionSlot(key))));
 
-    const block = f.variable(lookUpBlock(f, key, linear));
-    f.ifRarely(block.value.isZero(), () => {
-      block.set(f.call(fetch));
-      // If the page was only missing from the TLB, there may be a region after all.
-      f.branchIf(keyAt(state("tlb"), linear).ne(key), again);
-    });
-    f.if(careful, () => tryRegion(f.load("i32", block.value, BlockField.careful)));
-    f.if(carriesOn.or(careful), () => {
-      const runs = f.load("i32", block.value, BlockField.runs);
-      f.ifRarely(runs.eq(peek("i32", block.value, BlockField.promoteAt)), () => {
-        f.call(promote, block.value, linear, careful);
-        f.branch(again);
+    // The links between blocks spare cold code the tables, which are seldom in the host's cache.
+    const isUnlinked = f.let(field("key").ne(key));
+    const mayBeHot = isUnlinked.or(peek("u16", block.value, BlockField.promoted));
+    f.if(select(escaped.value, 0, mayBeHot), () => tryRegion(f.let(regionSlot(key))));
+    f.if(isUnlinked, () => {
+      block.set(lookUpBlock(f, key, linear, link));
+      f.ifRarely(block.value.isZero(), () => {
+        block.set(f.call(fetch));
+        // If the page was only missing from the TLB, there may be a region after all.
+        f.branchIf(keyAt(state("tlb"), linear).ne(key), again);
       });
-      f.store("i32", block.value, runs.add(1).and(MAX_RUNS), BlockField.runs);
     });
-    outcome.set(i32(Outcome.CARRY_ON));
+    f.if(select(escaped.value, fuel.ne(tookCareAt.value), 0), () => {
+      tookCareAt.set(fuel);
+      tryRegion(f.load("u16", block.value, BlockField.careful));
+    });
+    f.ifRarely(field("runs").eq(field("promoteAt")), () => {
+      f.call(promote, block.value, linear, escaped.value);
+      f.branch(again);
+    });
+
+    const patience = f.let(state("patience").sub(BLOCK_COST));
+    f.store("i32", State.patience, patience);
     const first = block.value.add(BlockField.records);
     f.callIndirect(handlers, handlerOf(first), first);
+    // An escape is worth a careful region only if the cold tier found nothing slow to do.
+    const counts = escaped.value.isZero().or(state("patience").eq(patience));
+    f.store("i32", block.value, field("runs").add(counts).and(MAX_RUNS), BlockField.runs);
+    escaped.set(i32(0));
+    previous.set(block.value);
     f.branchIf(state("attention").isZero().and(mayGoOn), again);
   });
 });

@@ -7,6 +7,8 @@ import { MAX_INSTRUCTION_LENGTH, PAGE_MASK, PAGE_SHIFT, PAGE_SIZE, Seg, Vector }
 import { type Blocks, MAX_BLOCK_INSTRUCTIONS } from "./blocks.ts";
 import { keyOf } from "./calling.ts";
 
+const NO_FENCES: Fences = { stops: [], end: PAGE_SIZE };
+
 /** Decodes within one page and its fences, or on into `second` if that is given. */
 export function decodeAt(
   { state, memory }: Core,
@@ -41,6 +43,7 @@ function fencesAt({ state, debug, hooks }: Core, eip: number): Fences {
   const linear = state.linearOf(eip);
   const { limit } = state.segment(Seg.CS);
   const room = limit === 0xffffffff ? PAGE_SIZE : limit + 1 - eip + (linear & PAGE_MASK);
+  if (room >= PAGE_SIZE && !debug.active && !hooks.onCode) return NO_FENCES;
   const stops = debug.active || hooks.onCode ? [...debug.addresses, ...hooks.addresses] : [];
   return {
     stops: stops.filter((at) => (at ^ linear) >>> PAGE_SHIFT === 0).map((at) => at & PAGE_MASK),
@@ -57,7 +60,12 @@ function codePageAt(core: Core, eip: number): CodePage | undefined {
   if (eip > state.segment(Seg.CS).limit) return undefined;
   const mapping = memory.map(linear, "execute", state.isUser);
   if (!memory.isRam(mapping.page)) return undefined;
-  const page = code.pageAt(mapping.page, core.mode, fencesAt(core, eip));
+  const page = code.pageAt(
+    mapping.page,
+    eip - (linear & PAGE_MASK) | 0,
+    core.mode,
+    fencesAt(core, eip),
+  );
   tlb.allowFetch(linear, state.isUser, page.entryMap);
   return page;
 }

@@ -7,7 +7,7 @@ import { Fault } from "../fault.ts";
 import { Flags } from "../flags.ts";
 import { HANDLER_TABLE, State, WRITE_BUFFER } from "../layout.ts";
 import { Access, type AccessName } from "../linear-memory.ts";
-import { misses } from "../tlb-lookup.ts";
+import { liesBeyondCode, misses } from "../tlb-lookup.ts";
 import type { Opcode } from "../opcode.ts";
 import { type FunctionBuilder, intCell, peek } from "../wasm/function.ts";
 import { type Subroutine, subroutine } from "../wasm/routine.ts";
@@ -53,7 +53,7 @@ class ColdTier implements Tier {
 
   emit(): void {
     const { opcode } = this.example;
-    if (opcode.flow === "system") this.f.store("i32", State.nextEip, this.#m.nextEip);
+    if (opcode.flow?.startsWith("system")) this.f.store("i32", State.nextEip, this.#m.nextEip);
     opcode.emit(this.#m);
     this.retire(!opcode.flow);
   }
@@ -82,8 +82,10 @@ class ColdTier implements Tier {
     const entry = this.#m.probe(access, linear);
     const pointer = f.variable(linear.add(entry.addend));
     f.ifRarely(misses(entry, linear.add(size - 4)), () => {
-      pointer.set(f.call(reachSlowly, linear, size, Access[access]));
-      f.if(pointer.value.isZero(), () => f.return());
+      f.if(access === "read" ? i32(1) : liesBeyondCode(entry, linear, size).isZero(), () => {
+        pointer.set(f.call(reachSlowly, linear, size, Access[access]));
+        f.if(pointer.value.isZero(), () => f.return());
+      });
     });
     return pointer.value;
   }
@@ -100,12 +102,16 @@ class ColdTier implements Tier {
     const { f } = this;
     const { flow } = this.example.opcode;
     const { flags, transfer, nextEip } = this.#m;
-    if (!continuesBlock && (!flow || flow === "system")) this.#m.spend(SYSTEM_COST);
+    if (!continuesBlock && !transfer) this.#m.spend(SYSTEM_COST);
     flags.store();
     if (transfer) f.store("i32", State.transferred, 1);
     if (flow === "indirect jump") noteJump(f, this.record, transfer!.target.sub(this.eip));
-    const next = transfer ? select(transfer.condition, transfer.target, nextEip) : nextEip;
-    f.store("i32", State.eip, flow === "system" ? peek("i32", State.nextEip) : next);
+    const onward = flow?.startsWith("system") ? peek("i32", State.nextEip) : nextEip;
+    f.store(
+      "i32",
+      State.eip,
+      transfer ? select(transfer.condition, transfer.target, onward) : onward,
+    );
     const fuel = f.let(this.fuel.sub(1));
     f.store("i32", State.fuel, fuel);
     if (continuesBlock) {

@@ -3,11 +3,11 @@
 import { hex } from "../../format.ts";
 import type { Translation } from "../code-pages.ts";
 import type { Core } from "../core.ts";
-import { ENTRY_MAPS, REGION_TABLE, State } from "../layout.ts";
+import { ENTRY_MAPS, REGION_TABLE } from "../layout.ts";
 import { ModuleBuilder, type WasmFunction } from "../wasm/module.ts";
 import { subroutine } from "../wasm/routine.ts";
 import { BlockField, type Blocks } from "./blocks.ts";
-import { keyOf, NO_REGION, Outcome, regions } from "./calling.ts";
+import { keyOf, leaveRegion, NO_REGION, Outcome, regions } from "./calling.ts";
 import { dependOn } from "./fetch.ts";
 import { type Node, planRegion } from "./plan.ts";
 import { RegionCompiler } from "./region.ts";
@@ -22,9 +22,7 @@ const COMPILE_COST = 5_000;
 const MAX_COMPILED_INSTRUCTIONS = 1_000_000;
 
 const noRegion = subroutine("no region", regions.params, regions.result, (f, eip, fuel) => {
-  f.store("i32", State.eip, eip);
-  f.store("i32", State.fuel, fuel);
-  f.return(Outcome.CARRY_ON);
+  leaveRegion(f, eip, fuel, Outcome.CARRY_ON);
 });
 
 interface Region extends Translation {
@@ -58,6 +56,7 @@ export class HotTier {
   promote(block: number, linear: number, careful: boolean): void {
     const { core, blocks } = this;
     const key = careful ? block + BlockField.careful : ENTRY_MAPS + blocks.get(block, "key");
+    if (!careful) blocks.markPromoted(block);
     const known = this.#live.get(key);
     if (known) {
       if (known.slot === NO_REGION) this.#install();

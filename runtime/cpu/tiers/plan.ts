@@ -32,6 +32,8 @@ export interface Node {
   readonly offset: number;
   /** The page that the instruction spills onto. */
   readonly second?: CodePage;
+  /** How many calls that were taken in lie between it and the entry. */
+  readonly depth: number;
   /** To the next instruction: at once, if a branch is not taken, or when a call returns. */
   onward?: Edge;
   /** To a target that is in the instruction. */
@@ -81,7 +83,7 @@ class Planner {
       edge.node = body.nodes.get(edge.distance);
       if (edge.node || edge.cold) continue;
       if (this.nodes.length >= limit) fitted = false;
-      else edge.node = this.#decode(edge.distance);
+      else edge.node = this.#decode(edge.distance, body.depth);
       if (!edge.node) continue;
       this.nodes.push(edge.node);
       body.nodes.set(edge.distance, edge.node);
@@ -112,6 +114,9 @@ class Planner {
         return [node.taken = taken];
       case "return":
         if (body.returns) node.expected = [body.returns];
+        return [];
+      case "system call":
+      case "system return":
         return [];
       case "indirect jump":
         return node.expected = this.#likelyTargets(node, blockAt);
@@ -161,7 +166,7 @@ class Planner {
     return block && this.blocks.get(block, "runs");
   }
 
-  #decode(distance: number): Node | undefined {
+  #decode(distance: number, depth: number): Node | undefined {
     const page = this.#pageAt(distance);
     if (!page) return undefined;
     const offset = this.linear + distance & PAGE_MASK;
@@ -169,7 +174,7 @@ class Planner {
     const second = instruction ? undefined : this.#pageAt(distance + PAGE_SIZE);
     if (second) instruction = decodeAt(this.core, page, offset, second);
     if (!instruction || instruction.opcode.flow === "system") return undefined;
-    return { instruction, distance, page, offset, second, expected: [], callsOut: false };
+    return { instruction, distance, page, offset, second, depth, expected: [], callsOut: false };
   }
 }
 

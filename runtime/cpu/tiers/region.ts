@@ -5,7 +5,6 @@
 
 import type { CodePage } from "../code-pages.ts";
 import { Emitter, type Tier } from "../emitter.ts";
-import { Flags } from "../flags.ts";
 import { State, SUPERVISOR_TLB, USER_TLB } from "../layout.ts";
 import { entryMapOf } from "../tlb-lookup.ts";
 import {
@@ -15,33 +14,43 @@ import {
   type Values,
   type Variable,
 } from "../wasm/function.ts";
-import { type I32, i32, select } from "../wasm/value.ts";
+import { type I32, i32 } from "../wasm/value.ts";
 import { PAGE_MASK, PAGE_SHIFT, PAGE_SIZE, Reg } from "../x86.ts";
 import {
+  hasEscaped,
   keyAt,
   keyOf,
+  leaveRegion,
   linearCode,
   MAX_CALL_DEPTH,
-  NO_REGION,
+  MAX_FUEL,
   Outcome,
   regions,
   regionSlot,
 } from "./calling.ts";
+import { Knowledge, type Known } from "./knowledge.ts";
+import { steadyPointers } from "./loops.ts";
 import type { Edge, Node } from "./plan.ts";
-import { RegisterCache } from "./register-cache.ts";
+import { areSame } from "./register-cache.ts";
 import { dominates, type Shape, structure } from "./structure.ts";
-import { Windows } from "./windows.ts";
 
-/** The pages that are known to be mapped as when the region was planned, by their distance. */
-type CheckedPages = ReadonlyMap<number, CodePage>;
+/** Where paths meet, and what was known on each. */
+interface Merge {
+  readonly label: Label;
+  readonly paths: Known[];
+}
+
+/** Where a loop begins, and the registers that each turn takes to be unchanged. */
+interface Loop {
+  readonly label: Label;
+  readonly steady: readonly (I32 | undefined)[];
+}
 
 export class RegionCompiler {
-  readonly #flags: Flags;
-  readonly #registers: RegisterCache;
-  readonly #windows: Windows;
+  readonly #known: Knowledge;
   readonly #shapes: Map<Node, Shape>;
-  readonly #merges = new Map<Node, Label>();
-  readonly #loops = new Map<Node, Label>();
+  readonly #merges = new Map<Node, Merge>();
+  readonly #loops = new Map<Node, Loop>();
   readonly #tlb: I32;
   readonly #fuel: Variable<I32>;
   /** The EIP of the entry. */
@@ -51,73 +60,91 @@ export class RegionCompiler {
   #rareExit!: Label;
   readonly #rareTarget: Variable<I32>;
 
-  /** Instructions on the current path that the fuel has not yet been charged for. */
-  #uncharged = 0;
-  #checked: CheckedPages;
-
   constructor(
     private readonly f: FunctionBuilder,
     private readonly entry: Node,
-    [origin, fuel, depth]: Values<typeof regions.params>,
+    [eip, fuel, depth]: Values<typeof regions.params>,
     careful: boolean,
   ) {
-    this.#flags = new Flags(f);
-    this.#registers = new RegisterCache(f);
+    const { page, offset } = entry;
     this.#shapes = structure(entry);
-    this.#tlb = i32(entry.page.mode.user ? USER_TLB : SUPERVISOR_TLB);
-    this.#windows = new Windows(f, this.#tlb, careful);
-    this.#checked = new Map([[0, entry.page]]);
-    [this.#origin, this.#depth] = [origin, depth];
+    this.#tlb = i32(page.mode.user ? USER_TLB : SUPERVISOR_TLB);
+    this.#origin = page.home === undefined ? eip : i32(page.home + offset);
+    this.#depth = depth;
     [this.#fuel, this.#rareTarget] = [f.permanent("i32"), f.permanent("i32")];
     this.#fuel.set(fuel);
+    this.#known = new Knowledge(f, this.#fuel, this.#tlb, careful);
+    this.#known.pages = new Map([[0, page]]);
   }
 
   emit(): void {
-    this.f.block((end) => {
+    const { f } = this;
+    const fuel = this.#fuel.value;
+    const refuse = (): void => leaveRegion(f, this.#origin, fuel, Outcome.CARRY_ON);
+    f.ifRarely(this.#lacksFuel(), refuse);
+    if (this.#shapes.keys().some(({ callsOut }) => callsOut)) {
+      f.ifRarely(this.#depth.ge(MAX_CALL_DEPTH), refuse);
+    }
+    f.block((end) => {
       this.#rareExit = end;
       this.#emitTree(this.entry);
     });
-    this.#chain(this.#rareTarget.value, this.#slotAt(this.#rareTarget.value));
+    // After a call, the fuel may carry an outcome that is for the dispatcher.
+    f.if(fuel.ltS(0), () => f.return(fuel));
+    this.#chain(this.#rareTarget.value);
   }
 
   /** Emits a node and all that it dominates. Control never falls out of the bottom. */
   #emitTree(node: Node): void {
-    const { isLoopHead, merges } = this.#shapes.get(node)!;
-    if (!isLoopHead) return this.#emitWithin(node, merges);
-    this.#depart(node);
-    this.f.loop((start) => {
-      this.#loops.set(node, start);
-      this.#arrive(node);
-      this.#emitWithin(node, merges);
-    });
+    const { loop, merges } = this.#shapes.get(node)!;
+    if (!loop) return this.#emitWithin(node, merges);
+    const known = this.#known;
+    const pointers = steadyPointers(loop, this.#shapes);
+    known.save();
+    for (const index of pointers) {
+      known.windows.reserve(known.registers.read(index, 4), (miss) => this.#escape(node, miss));
+    }
+    known.registers.sendHome();
+    known.forgetAllBut(pointers);
+    known.carryThrough(() =>
+      this.f.loop((label) => {
+        this.#loops.set(node, { label, steady: known.registers.known.values });
+        known.registers.fetchFromHome();
+        this.#emitWithin(node, merges);
+      })
+    );
   }
 
   /** Each merge follows a block of its own, so that a branch out of that block reaches it. */
   #emitWithin(node: Node, merges: readonly Node[]): void {
     if (merges.length === 0) return this.#emitInstruction(node);
-    const checked = this.#checked;
-    this.f.block((end) => {
-      this.#merges.set(merges[0], end);
+    const paths: Known[] = [];
+    this.f.block((label) => {
+      this.#merges.set(merges[0], { label, paths });
       this.#emitWithin(node, merges.slice(1));
     });
-    this.#checked = checked;
-    this.#arrive(merges[0]);
+    // Every way here may have turned out to be impossible.
+    if (paths.length === 0) return;
+    this.#known.meet(paths);
+    if (this.#shapes.get(merges[0])!.inLoop) this.#known.registers.fetchFromHome();
     this.#emitTree(merges[0]);
   }
 
   #emitInstruction(node: Node): void {
     const { instruction, distance, page, second } = node;
-    this.#recycle();
+    this.#known.recycle();
     this.#checkPage(node, distance, page);
     if (second) this.#checkPage(node, distance + PAGE_SIZE, second);
 
-    const m = new Emitter(this.f, this.#flags, instruction, this.#tierFor(node));
+    const m = new Emitter(this.f, this.#known.flags, instruction, this.#tierFor(node));
     instruction.opcode.emit(m);
-    this.#uncharged++;
+    this.#known.uncharged++;
     if (!m.transfer) return this.#follow(node, node.onward!);
 
     const { condition, target } = m.transfer;
     if (node.callsOut) return this.#call(node, target);
+    if (instruction.opcode.flow === "system call") return this.#callKernel(target);
+    if (instruction.opcode.flow === "system return") return this.#leave(target, Outcome.CARRY_ON);
     const { taken, onward } = node;
     const take = (): void => taken ? this.#follow(node, taken) : this.#goTo(node, target);
     if (!onward) return take();
@@ -133,117 +160,113 @@ export class RegionCompiler {
 
   /** Goes to a computed target. Hosts predict a few comparisons better than one indirect jump. */
   #goTo(node: Node, target: I32): void {
-    const { f } = this;
     for (const edge of node.expected) {
-      this.#aside(
-        target.eq(this.#origin.add(edge.distance)),
-        false,
-        () => this.#follow(node, edge),
-      );
+      this.#aside(target.eq(this.#at(edge.distance)), false, () => this.#follow(node, edge));
     }
-    const isReturn = node.instruction.opcode.flow === "return";
-    if (isReturn && node.expected.length > 0) return this.#leaveRarely(target);
-    this.#saveState();
-    if (isReturn) f.if(this.#depth, () => this.#return(target, this.#fuel.value, Outcome.RETURNED));
-    this.#chain(target, this.#slotAt(target));
+    if (node.instruction.opcode.flow !== "return") return this.#chain(target);
+    if (node.expected.length > 0) this.#leaveRarely(target);
+    else this.#leave(target, Outcome.RETURNED);
   }
 
   /** A guest's call is a real one, so that the host's own predictor knows where it returns to. */
   #call(node: Node, target: I32): void {
     const { f } = this;
+    const { registers, windows } = this.#known;
     const onward = node.onward!;
-    this.#saveState();
+    this.#known.save();
     const slot = node.taken ? this.#slotFor(node.taken.distance) : this.#slotAt(target);
-    const mayCall = this.#hasFuel().and(this.#depth.lt(MAX_CALL_DEPTH));
-    const args = [target, this.#fuel.value, this.#depth.add(1)] as const;
-    const outcome = f.callIndirect(regions, select(mayCall, slot, NO_REGION), ...args);
-    f.ifRarely(outcome.ne(Outcome.RETURNED), () => f.return(outcome));
+    this.#fuel.set(f.callIndirect(regions, slot, target, this.#fuel.value, this.#depth.add(1)));
 
-    this.#forgetState(false);
-    this.#fuel.set(peek("i32", State.fuel));
-    const eip = f.load("i32", State.eip);
-    f.ifRarely(eip.ne(this.#origin.add(onward.distance)), () => this.#leaveRarely(eip));
-    f.ifRarely(this.#hasFuel().isZero(), () => this.#leaveRarely(eip));
+    // Most functions leave the frame as they found it, and then its windows are still good.
+    const [esp, ebp] = [Reg.ESP, Reg.EBP].map((index) => registers.known.values[index]);
+    const frame: [number, I32][] = [];
+    if (windows.covers(esp)) frame.push([Reg.ESP, esp!.add(node.instruction.size)]);
+    if (windows.covers(ebp)) frame.push([Reg.EBP, ebp!]);
+    registers.forgetAllBut([]);
+    f.block((asExpected) => {
+      f.block((otherwise) => {
+        f.branchIfRarely(this.#lacksFuel(), otherwise);
+        f.branchIfRarely(peek("i32", State.eip).ne(this.#at(onward.distance)), otherwise);
+        for (const [index, value] of frame) {
+          f.branchIfRarely(registers.current(index).ne(value), otherwise);
+        }
+        f.branch(asExpected);
+      });
+      this.#leaveRarely(peek("i32", State.eip));
+    });
+    for (const [index, value] of frame) registers.learn(index, value);
+    this.#known.forgetAllBut(frame.map(([index]) => index));
     this.#follow(node, onward);
   }
 
+  /** The regions that wait for this one were made for a process, so no kernel may return to them. */
+  #callKernel(target: I32): void {
+    const { f } = this;
+    this.#known.save();
+    const slot = regionSlot(keyAt(i32(SUPERVISOR_TLB), target));
+    const result = f.callIndirect(regions, slot, target, this.#fuel.value, this.#depth.add(1));
+    const isAway = peek("i32", State.tlb).ne(this.#tlb);
+    f.ifRarely(hasEscaped(result).or(isAway), () => f.return(result.or(Outcome.CARRY_ON)));
+    this.#fuel.set(result.and(MAX_FUEL));
+    this.#chain(f.load("i32", State.eip));
+  }
+
   #follow(source: Node, { node, distance, cold }: Edge): void {
-    if (!node) {
-      return cold ? this.#leaveRarely(this.#origin.add(distance)) : this.#leaveFor(distance);
-    }
+    if (!node) return cold ? this.#leaveRarely(this.#at(distance)) : this.#leaveFor(distance);
     const [from, to] = [this.#shapes.get(source)!, this.#shapes.get(node)!];
-    if (to.order > from.order) {
-      if (to.forwardEdges === 1) return this.#emitTree(node);
-      this.#depart(node);
-      return this.f.branch(this.#merges.get(node)!);
+    if (to.order <= from.order) {
+      return dominates(to, from) ? this.#repeat(node) : this.#leaveFor(distance);
     }
-    if (dominates(to, from)) {
-      this.#depart(node);
-      this.f.ifRarely(
-        this.#hasFuel().isZero(),
-        () => this.#leaveRarely(this.#origin.add(distance)),
-      );
-      return this.f.branch(this.#loops.get(node)!);
-    }
-    this.#leaveFor(distance);
+    if (to.forwardEdges === 1) return this.#emitTree(node);
+    const { label, paths } = this.#merges.get(node)!;
+    this.#known.save();
+    if (to.inLoop) this.#known.registers.sendHome();
+    paths.push(this.#known.now);
+    this.f.branch(label);
+  }
+
+  #repeat(head: Node): void {
+    const { label, steady } = this.#loops.get(head)!;
+    const { registers } = this.#known;
+    this.#known.save();
+    const leave = (): void => this.#leaveRarely(this.#at(head.distance));
+    this.f.ifRarely(this.#lacksFuel(), leave);
+    steady.forEach((value, index) => {
+      const now = registers.current(index);
+      if (value && !areSame(value, now)) this.f.ifRarely(now.ne(value), leave);
+    });
+    registers.sendHome();
+    this.f.branch(label);
   }
 
   /** Emits a path that branches off for good, and then takes up the main one where it was. */
   #aside(condition: I32, rare: boolean, path: () => void): void {
-    const [flags, registers] = [this.#flags.known, this.#registers.known];
-    const [uncharged, checked] = [this.#uncharged, this.#checked];
-    const emit = (): void => this.f.deadEnd(() => this.#windows.apart(path));
+    const { now, windows } = this.#known;
+    const emit = (): void => this.f.deadEnd(() => windows.apart(path));
     if (rare) this.f.ifRarely(condition, emit);
     else this.f.if(condition, emit);
-    [this.#flags.known, this.#registers.known] = [flags, registers];
-    [this.#uncharged, this.#checked] = [uncharged, checked];
+    this.#known.now = now;
   }
 
-  /** Where paths meet, all must agree on where the state is. */
-  #depart(node: Node): void {
-    this.#saveState();
-    this.#registers.depart(this.#shapes.get(node)!.inLoop);
-  }
-
-  #arrive(node: Node): void {
-    this.#forgetState(this.#shapes.get(node)!.inLoop);
-  }
-
-  #forgetState(registersInHomes: boolean): void {
-    this.#flags.known = {};
-    this.#windows.open = [];
-    this.#uncharged = 0;
-    this.#registers.arrive(registersInHomes);
-  }
-
-  #saveState(): void {
-    this.#flags.save();
-    this.#registers.save();
-    if (this.#uncharged) this.#fuel.set(this.#fuel.value.sub(this.#uncharged));
-    this.#uncharged = 0;
+  #leave(eip: I32, outcome: number): void {
+    this.#known.save();
+    leaveRegion(this.f, eip, this.#fuel.value, outcome);
   }
 
   #leaveRarely(target: I32): void {
-    this.#saveState();
+    this.#known.save();
     this.#rareTarget.set(target);
     this.f.branch(this.#rareExit);
   }
 
   /** A busy exit has a jump of its own, since hosts predict one best if it has a single target. */
   #leaveFor(distance: number): void {
-    this.#saveState();
-    this.#chain(this.#origin.add(distance), this.#slotFor(distance));
+    this.#chain(this.#at(distance), this.#slotFor(distance));
   }
 
-  #chain(target: I32, slot: I32): void {
-    const next = select(this.#hasFuel(), slot, NO_REGION);
-    this.f.tailCall(regions, next, target, this.#fuel.value, this.#depth);
-  }
-
-  #return(eip: I32, fuel: I32, outcome: I32 | number): void {
-    this.f.store("i32", State.eip, eip);
-    this.f.store("i32", State.fuel, fuel);
-    this.f.return(outcome);
+  #chain(target: I32, slot: I32 = this.#slotAt(target)): void {
+    this.#known.save();
+    this.f.tailCall(regions, slot, target, this.#fuel.value, this.#depth);
   }
 
   #slotAt(eip: I32): I32 {
@@ -251,45 +274,51 @@ export class RegionCompiler {
   }
 
   #slotFor(distance: number): I32 {
-    const page = this.#checked.get(this.#pageDistance(distance));
-    if (!page) return this.#slotAt(this.#origin.add(distance));
+    const page = this.#known.pages.get(this.#pageDistance(distance));
+    if (!page) return this.#slotAt(this.#at(distance));
     return regionSlot(keyOf(page.entryMap, this.entry.offset + distance & PAGE_MASK));
   }
 
   /** Another process may have another page here, or this one may have left the TLB. */
   #checkPage(node: Node, distance: number, page: CodePage): void {
-    if (this.#checked.has(this.#pageDistance(distance))) return;
-    const eip = this.#origin.add(distance);
+    const known = this.#known;
+    if (known.pages.has(this.#pageDistance(distance))) return;
+    const eip = this.#at(distance);
     const moved = entryMapOf(this.#tlb, this.#linear(eip)).ne(page.entryMap);
     if (distance === node.distance) this.#aside(moved, true, () => this.#leaveRarely(eip));
     else this.#escape(node, moved);
-    this.#checked = new Map(this.#checked).set(this.#pageDistance(distance), page);
+    known.pages = new Map(known.pages).set(this.#pageDistance(distance), page);
   }
 
   /** Hands `node` to the cold tier if there is trouble. */
-  #escape(node: Node, trouble: I32, outcome: I32 = i32(Outcome.NEEDS_COLD_TIER)): void {
-    const { f } = this;
+  #escape(node: Node, trouble: I32): void {
+    const { flags, registers, uncharged } = this.#known;
     if (trouble.constant === 0) return;
     // Stores are cheap, and here they serve every later exit too.
-    this.#registers.save();
-    f.ifRarely(trouble, () => {
-      this.#flags.store();
-      this.#return(this.#origin.add(node.distance), this.#fuel.value.sub(this.#uncharged), outcome);
+    registers.save();
+    this.f.ifRarely(trouble, () => {
+      flags.store();
+      leaveRegion(
+        this.f,
+        this.#at(node.distance),
+        this.#fuel.value.sub(uncharged),
+        Outcome.ESCAPED,
+      );
     });
   }
 
   #tierFor(node: Node): Tier {
-    const [registers, windows] = [this.#registers, this.#windows];
+    const { registers, windows, uncharged } = this.#known;
     let changedRegisters = false;
-    const escape = (trouble: I32, outcome?: I32): void => {
+    const escape = (trouble: I32): void => {
       if (changedRegisters && trouble.constant !== 0) {
         throw new Error(`${node.instruction.opcode.name} can fail after it has changed a register`);
       }
-      this.#escape(node, trouble, outcome);
+      this.#escape(node, trouble);
     };
     return {
-      eip: this.#origin.add(node.distance),
-      fuel: this.#fuel.value.sub(this.#uncharged),
+      eip: this.#at(node.distance),
+      fuel: this.#fuel.value.sub(uncharged),
       tlb: this.#tlb,
       field: (name) => i32(node.instruction[name]),
       readRegister: (index, size) => registers.read(index.constant!, size),
@@ -297,7 +326,7 @@ export class RegionCompiler {
         changedRegisters = true;
         registers.write(index.constant!, size, value);
       },
-      escape: (trouble) => escape(trouble),
+      escape,
       locate(linear, size, access) {
         const onStack = linear.root === registers.known.values[Reg.ESP]?.root;
         return windows.locate({ linear, size, access, onStack }, escape);
@@ -309,15 +338,12 @@ export class RegionCompiler {
     };
   }
 
-  #recycle(): void {
-    const { values } = this.#registers.known;
-    this.#windows.keepFor(values);
-    const pointers = this.#windows.open.map(({ pointer }) => pointer);
-    this.f.recycle([...values, ...pointers, ...this.#flags.live]);
+  #lacksFuel(): I32 {
+    return this.#fuel.value.ltS(peek("i32", State.hotFuel));
   }
 
-  #hasFuel(): I32 {
-    return this.#fuel.value.geS(peek("i32", State.hotFuel));
+  #at(distance: number): I32 {
+    return this.#origin.add(distance);
   }
 
   #linear(eip: I32): I32 {

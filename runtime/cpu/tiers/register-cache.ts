@@ -20,10 +20,22 @@ function addressOf(index: number): number {
 }
 
 /** Byte registers 4 to 7 are the second bytes of registers 0 to 3. */
-function locate(index: number, size: Size): { register: number; shift: number } {
+export function locateRegister(index: number, size: Size): { register: number; shift: number } {
   return size === 1
     ? { register: index & 3, shift: 8 * (index >> 2) }
     : { register: index, shift: 0 };
+}
+
+export function areSame(a: I32 | undefined, b: I32 | undefined): boolean {
+  if (!a || !b) return false;
+  if (a.constant !== undefined) return a.constant === b.constant;
+  return a.root === b.root && a.offset === b.offset;
+}
+
+/** What two paths that have both been saved agree on. */
+export function commonValues(a: KnownRegisters, b: KnownRegisters): KnownRegisters {
+  const values = a.values.map((value, at) => areSame(value, b.values[at]) ? value : undefined);
+  return { values, unsaved: 0 };
 }
 
 export class RegisterCache {
@@ -35,14 +47,14 @@ export class RegisterCache {
 
   read(index: number, size: Size): I32 {
     if (index === NO_REGISTER) return i32(0);
-    const { register, shift } = locate(index, size);
+    const { register, shift } = locateRegister(index, size);
     let value = this.known.values[register];
     if (!value) this.#put(register, value = this.f.load("i32", addressOf(register)), 0);
     return size === 4 ? value : this.f.let(value.shr(shift).truncate(size));
   }
 
   write(index: number, size: Size, value: I32): void {
-    const { register, shift } = locate(index, size);
+    const { register, shift } = locateRegister(index, size);
     if (size !== 4) {
       const others = this.read(register, 4).and(~(2 ** (8 * size) - 1 << shift));
       value = others.or(value.truncate(size).shl(shift));
@@ -60,18 +72,32 @@ export class RegisterCache {
     this.known = { values, unsaved: 0 };
   }
 
-  /** Before a branch to where paths meet, puts the registers where `arrive` will look for them. */
-  depart(inHomes: boolean): void {
-    this.save();
-    if (!inHomes) return;
-    const moves = this.#getHomes().map((home, index) =>
-      [home, this.known.values[index] ?? peek("i32", addressOf(index))] as const
-    );
-    this.f.assign(moves.filter(([home, value]) => home.value !== value));
+  /** The value of a register, which is loaded where it is used if it is not known. */
+  current(index: number): I32 {
+    return this.known.values[index] ?? peek("i32", addressOf(index));
   }
 
-  arrive(inHomes: boolean): void {
-    const values = inHomes ? this.#getHomes().map((home) => home.value) : NOTHING_KNOWN.values;
+  forgetAllBut(kept: readonly number[]): void {
+    const values = this.known.values.map((value, at) => kept.includes(at) ? value : undefined);
+    this.known = { values, unsaved: 0 };
+  }
+
+  /** Notes a value that memory already has. */
+  learn(index: number, value: I32): void {
+    this.#put(index, value, 0);
+  }
+
+  /** Within a loop, registers go from one path to the next in locals, as well as in memory. */
+  sendHome(): void {
+    this.#getHomes().forEach((home, index) => home.set(this.current(index)));
+  }
+
+  /** Takes from their homes the registers that are not known. */
+  fetchFromHome(): void {
+    const homes = this.#getHomes();
+    const values = this.known.values.map((value, at) =>
+      value ?? this.f.variable(homes[at].value).value
+    );
     this.known = { values, unsaved: 0 };
   }
 

@@ -10,7 +10,8 @@ export interface Shape {
   readonly order: number;
   dominator: Shape | undefined;
   forwardEdges: number;
-  isLoopHead: boolean;
+  /** If it is the head of a loop, the nodes from it to the last that leads back to it. */
+  loop?: readonly Node[];
   inLoop: boolean;
   /** The nodes that it dominates and that several edges lead to, last first. */
   readonly merges: Node[];
@@ -54,7 +55,7 @@ export function dominates(above: Shape, below: Shape): boolean {
 export function structure(entry: Node): Map<Node, Shape> {
   const nodes = reversePostorder(entry);
   const shapes = nodes.map((_, order): Shape => (
-    { order, dominator: undefined, forwardEdges: 0, isLoopHead: false, inLoop: false, merges: [] }
+    { order, dominator: undefined, forwardEdges: 0, inLoop: false, merges: [] }
   ));
   const byNode = new Map(nodes.map((node, order) => [node, shapes[order]]));
   for (const [node, from] of byNode) {
@@ -65,7 +66,7 @@ export function structure(entry: Node): Map<Node, Shape> {
         to.forwardEdges++;
         to.dominator = commonDominator(to.dominator ?? from, from);
       } else if (dominates(to, from)) {
-        to.isLoopHead = true;
+        to.loop = nodes.slice(to.order, from.order + 1);
         for (let order = to.order; order <= from.order; order++) shapes[order].inLoop = true;
       }
     }

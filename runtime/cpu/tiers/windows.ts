@@ -7,23 +7,26 @@
 import type { AccessName } from "../linear-memory.ts";
 import { liesBeyondCode, lookUp, misses, tableFor } from "../tlb-lookup.ts";
 import type { FunctionBuilder } from "../wasm/function.ts";
-import { type I32, i32, LateConstant, select } from "../wasm/value.ts";
-import { Outcome } from "./calling.ts";
+import { type I32, i32, LateConstant } from "../wasm/value.ts";
 
 /** The wider a window is, the more often it straddles two pages and is of no use. */
 const MAX_WIDTH = 192;
 const MAX_GROWTH = 64;
 const WORD = 4;
 
-export interface Window {
-  /** Its bounds are offsets from this value. */
-  readonly root: I32;
+interface Bounds {
   readonly first: LateConstant;
   readonly lastWord: LateConstant;
   readonly table: LateConstant;
-  /** The place in WebAssembly memory of the byte at `anchor`. */
+}
+
+export interface Window extends Bounds {
+  /** Its bounds are offsets from this value. */
+  readonly root: I32;
+  /** Zero for a window that was opened ahead of a loop, until an access claims it. */
+  readonly inUse?: LateConstant;
+  /** The place in WebAssembly memory that `root` would have if it lay on the page. */
   readonly pointer: I32;
-  readonly anchor: number;
   /** The stretch of branchless code in which it was opened. */
   readonly stretch: number;
 }
@@ -34,6 +37,16 @@ export interface Request {
   readonly access: AccessName;
   /** It is on the stack, which can be taken to be writable. */
   readonly onStack: boolean;
+}
+
+type Escape = (trouble: I32) => void;
+
+function boundsOf(offset: number, size: number, table: I32): Bounds {
+  return {
+    first: new LateConstant(offset),
+    lastWord: new LateConstant(offset + size - WORD),
+    table: new LateConstant(table.constant!),
+  };
 }
 
 export class Windows {
@@ -61,55 +74,62 @@ export class Windows {
     this.open = this.open.filter(({ root }) => registers.some((value) => value?.root === root));
   }
 
-  locate(request: Request, escape: (trouble: I32, outcome: I32) => void): I32 {
+  covers(pointer: I32 | undefined): boolean {
+    return this.open.some(({ root }) => root === pointer?.root);
+  }
+
+  locate(request: Request, escape: Escape): I32 {
     const { linear, size, access } = request;
     const { root, offset } = linear;
     const shared = this.open.find((window) => window.root === root && this.#widen(window, request));
-    if (shared) return shared.pointer.add(offset - shared.anchor);
+    if (shared) return shared.pointer.add(offset);
 
     const table = tableFor(this.tlb, access);
-    if (this.careful) {
+    // The entry for a constant address is at a constant address too, and that is cheaper still.
+    if (this.careful || root.local === undefined) {
       const entry = lookUp(this.f, table, linear);
-      const harmless = access === "read" ? i32(0) : liesBeyondCode(entry, linear, size);
-      const missed = misses(entry, linear.add(size - WORD)).and(harmless.isZero());
-      escape(missed, i32(Outcome.NEEDS_COLD_TIER));
+      const missed = misses(entry, linear.add(size - WORD));
+      const looksAgain = this.careful && access !== "read";
+      escape(looksAgain ? missed.and(liesBeyondCode(entry, linear, size).isZero()) : missed);
       return this.f.let(linear.add(entry.addend));
     }
-    const bounds = {
-      first: new LateConstant(offset),
-      lastWord: new LateConstant(offset + size - WORD),
-      table: new LateConstant(table.constant!),
-    };
-    // The entry for a constant address is at a constant address too, and that is cheaper still.
-    const alone = root.local === undefined;
-    const entry = alone
-      ? lookUp(this.f, table, linear)
-      : lookUp(this.f, bounds.table, root.add(bounds.first));
-    const lastWord = alone ? linear.add(size - WORD) : root.add(bounds.lastWord);
-    escape(
-      misses(entry, lastWord),
-      select(entry.limit, Outcome.NEEDS_CARE, Outcome.NEEDS_COLD_TIER),
-    );
-    const pointer = this.f.let(linear.add(entry.addend));
-    if (alone) return pointer;
-    this.open = [
-      { root, ...bounds, pointer, anchor: offset, stretch: this.#stretch },
-      ...this.open,
-    ];
-    return pointer;
+    const bounds = boundsOf(offset, size, table);
+    const pointer = this.f.let(this.#check(root, bounds, escape));
+    this.open = [{ root, ...bounds, pointer, stretch: this.#stretch }, ...this.open];
+    return pointer.add(offset);
+  }
+
+  /** Opens a window for the accesses near a pointer that a loop may make. */
+  reserve({ root }: I32, escape: Escape): void {
+    if (this.careful || root.local === undefined) return;
+    const bounds = boundsOf(0, WORD, tableFor(this.tlb, "read"));
+    const inUse = new LateConstant(0);
+    const pointer = this.f.variable(i32(0));
+    this.f.if(inUse, () => pointer.set(this.#check(root, bounds, escape)));
+    const window = { root, ...bounds, inUse, pointer: pointer.value, stretch: this.#stretch };
+    this.open = [...this.open, window];
+  }
+
+  #check(root: I32, { table, first, lastWord }: Bounds, escape: Escape): I32 {
+    const entry = lookUp(this.f, table, root.add(first));
+    escape(misses(entry, root.add(lastWord)));
+    return root.add(entry.addend);
   }
 
   #widen(window: Window, { linear: { offset }, size, access, onStack }: Request): boolean {
-    const first = Math.min(window.first.value, offset);
-    const lastWord = Math.max(window.lastWord.value, offset + size - WORD);
-    const growth = window.first.value - first + lastWord - window.lastWord.value;
-    if (growth > MAX_GROWTH || growth > 0 && lastWord + WORD - first > MAX_WIDTH) return false;
+    const isEmpty = window.inUse?.value === 0;
+    const first = Math.min(isEmpty ? Infinity : window.first.value, offset);
+    const lastWord = Math.max(isEmpty ? -Infinity : window.lastWord.value, offset + size - WORD);
+    const growth = isEmpty ? 0 : window.first.value - first + lastWord - window.lastWord.value;
+    if (growth > 0 && lastWord + WORD - first > MAX_WIDTH) return false;
+    if (growth > MAX_GROWTH && !window.inUse) return false;
     const table = tableFor(this.tlb, access).constant!;
     if (access !== "read" && window.table.value !== table) {
       // A write that may not happen must not be asked for on a page that may be read-only.
       if (!onStack && window.stretch !== this.#stretch) return false;
       window.table.value = table;
     }
+    if (window.inUse) window.inUse.value = 1;
     window.first.value = first;
     window.lastWord.value = lastWord;
     return true;

@@ -139,12 +139,6 @@ export class FunctionBuilder {
     return this.#variableAt(this.#localTypes.push(type) - 1);
   }
 
-  /** Sets several variables at once, each from the values that held before. */
-  assign<Held extends Value>(pairs: readonly (readonly [Variable<Held>, Held])[]): void {
-    for (const [, value] of pairs) value.emit(this.#code);
-    for (const [variable] of pairs.toReversed()) this.#popInto(variable.value.argument);
-  }
-
   /** Frees every temporary that `live` does not mention. Few locals make for quick compiles. */
   recycle(live: readonly (Value | undefined)[]): void {
     for (const index of this.#temporaries) this.#busy[index] = false;
@@ -235,6 +229,12 @@ export class FunctionBuilder {
 
   branchIf(condition: I32, label: Label): void {
     this.#push([condition]).byte(Op.brIf).unsigned(this.#depth - label.depth);
+  }
+
+  branchIfRarely(condition: I32, label: Label): void {
+    condition.emit(this.#code);
+    this.#rareBranches.push(this.#code.length);
+    this.#code.byte(Op.brIf).unsigned(this.#depth - label.depth);
   }
 
   return(value?: Value | number): void {
