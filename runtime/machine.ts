@@ -29,6 +29,8 @@ export interface Memory {
   /** Little-endian and unsigned. */
   readInt(address: number, size: AccessSize): number;
   writeInt(address: number, size: AccessSize, value: number): void;
+  /** Tells the listeners of `onWrite` that a range has been written through `backing`. */
+  noteWrite(address: number, length: number): void;
   /** Hears of each `write` and `writeInt`; this is how the CPU notices modified code. */
   onWrite(listener: (address: number, length: number) => void): Disposable;
   /** During `setup`, adds whole pages for a board's devices at `limit`, and returns their address. */

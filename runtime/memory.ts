@@ -66,6 +66,11 @@ export class Ram implements Memory {
     this.#written(address, size);
   }
 
+  noteWrite(address: number, length: number): void {
+    this.#check(address, length);
+    if (length > 0) this.#written(address, length);
+  }
+
   onWrite(listener: (address: number, length: number) => void): Disposable {
     return this.#writeListeners.add(listener);
   }
