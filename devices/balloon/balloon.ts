@@ -19,7 +19,7 @@ import type {
   VirtioOptions,
 } from "../virtio/definition.ts";
 import { VIRTIO_OPTIONS, virtioDevice } from "../virtio/device.ts";
-import { PageSet, release } from "./pages.ts";
+import { isBlank, PageSet, release } from "./pages.ts";
 import { BALLOON_RULES } from "./rules.ts";
 import {
   ENTRY_SIZE,
@@ -184,6 +184,7 @@ class Balloon implements VirtioBehavior {
       report(rule, `page ${hex(unchanged)} is ${inflating ? "already" : "not"} in the balloon`);
     }
     if (inflating) this.device.announce(changed);
+    else this.#checkDeflation(changed, report);
     this.#review();
   }
 
@@ -216,7 +217,7 @@ class Balloon implements VirtioBehavior {
 
   diagnose(): Problem[] {
     const [given, actual] = [this.#given.size, viewOf(this.#actual).getUint32(0, true)];
-    const problems = [];
+    const problems = this.#statistics.diagnose();
     if (given !== this.#target) {
       const message = `num_pages asks for ${this.#target} pages, and the balloon has ${given}`;
       problems.push({ rule: "balloon-target-unmet", message });
@@ -246,6 +247,21 @@ class Balloon implements VirtioBehavior {
     this.#actual = actual;
     this.#given.bits.set(pages);
     this.#statistics.reset();
+  }
+
+  #checkDeflation(pages: readonly number[], report: (rule: string, what: string) => void): void {
+    const { device, vm } = this;
+    // Pages were left as zeros. A driver that need not wait for the answer may be using them.
+    const used = device.hasFeature("MUST_TELL_HOST")
+      ? pages.find((page) => !isBlank(vm.memory, page))
+      : undefined;
+    if (used !== undefined) {
+      report("balloon-page-used", `page ${hex(used)} was written while it was in the balloon`);
+    }
+    if (pages.length === 0 || device.hasFeature("DEFLATE_ON_OOM")) return;
+    const { size } = this.#given;
+    if (size >= this.#target) return;
+    report("balloon-below-target", `${size} pages are left, and num_pages is ${this.#target}`);
   }
 
   #sizes(): { target: number; size: number } {

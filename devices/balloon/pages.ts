@@ -30,25 +30,31 @@ export class PageSet {
   }
 }
 
+function bytesOf(memory: Memory, page: number, count: number): Uint8Array<ArrayBuffer> {
+  const { wasm: { buffer }, ramOffset } = memory.backing;
+  return new Uint8Array(buffer as ArrayBuffer, ramOffset + page * PAGE_SIZE, count * PAGE_SIZE);
+}
+
+export function isBlank(memory: Memory, page: number): boolean {
+  return Buffer.compare(bytesOf(memory, page, 1), BLANK_PAGE) === 0;
+}
+
 /**
  * Lets the host have the pages, if FFI is allowed. They read as zeros afterwards either way, so
  * that a run does not depend on its permissions.
  */
 export function release(memory: Memory, pages: readonly number[]): void {
-  const { wasm, ramOffset } = memory.backing;
-  const bytesOf = (page: number, count: number): Uint8Array<ArrayBuffer> =>
-    new Uint8Array(wasm.buffer as ArrayBuffer, ramOffset + page * PAGE_SIZE, count * PAGE_SIZE);
   const sorted = pages.toSorted((a, b) => a - b);
   for (const page of sorted) {
     // Writing tells the CPU that the page's code is gone, but would make an untouched page real.
-    if (Buffer.compare(bytesOf(page, 1), BLANK_PAGE)) memory.write(page * PAGE_SIZE, BLANK_PAGE);
+    if (!isBlank(memory, page)) memory.write(page * PAGE_SIZE, BLANK_PAGE);
   }
   const libc = libcIfAllowed();
   // With the larger pages of other hosts, the advice would take the neighbours along.
   if (!libc || libc.getpagesize() !== PAGE_SIZE) return;
   for (let first = 0, next = 1; first < sorted.length; first = next++) {
     while (sorted[next] === sorted[next - 1] + 1) next++;
-    const run = bytesOf(sorted[first], next - first);
+    const run = bytesOf(memory, sorted[first], next - first);
     libc.madvise(Deno.UnsafePointer.of(run), BigInt(run.length), MADV_DONTNEED);
   }
 }

@@ -23,6 +23,16 @@ export const BALLOON_RULES = {
     level: "error",
     advice: "Deflate only pages whose inflation the device has acknowledged.",
   },
+  "balloon-page-used": {
+    section: "5.5.6.1",
+    level: "error",
+    advice: "Leave a page alone from when you give it until its deflation is acknowledged.",
+  },
+  "balloon-below-target": {
+    section: "5.5.6.1",
+    level: "warning",
+    advice: "Without DEFLATE_ON_OOM, keep at least num_pages in the balloon.",
+  },
   "balloon-tell-host": {
     section: "5.5.3.1",
     level: "warning",

@@ -1,7 +1,7 @@
 /** The statistics queue: the device keeps the driver's one buffer, and uses it to ask for more. */
 
 import { viewOf } from "../../runtime/bytes.ts";
-import type { Chain, Supply, VirtioContext } from "../virtio/definition.ts";
+import type { Chain, Problem, Supply, VirtioContext } from "../virtio/definition.ts";
 
 export const STATISTICS_QUEUE = 2;
 export const ENTRY_SIZE = 10;
@@ -53,6 +53,13 @@ export class StatisticsQueue {
     this.#asked = true;
     this.#kept.use();
     this.#kept = undefined;
+  }
+
+  diagnose(): Problem[] {
+    const { device } = this;
+    if (this.#kept || !device.hasFeature("STATS_VQ") || device.waiting(STATISTICS_QUEUE)) return [];
+    const message = "the driver owes the device a buffer of statistics";
+    return [{ rule: "balloon-stats-missing", message, queue: STATISTICS_QUEUE }];
   }
 
   /** The chain is cancelled. A question stands until a driver answers it. */

@@ -1,7 +1,19 @@
 /** Holds a request to the rules, before any of it is done. */
 
 import { hex } from "../../runtime/format.ts";
-import { type Request, SEGMENT_LIMITS, SEGMENT_SIZE, STATUS, summarize, UNMAP } from "./request.ts";
+import type { Chain, VirtioContext } from "../virtio/definition.ts";
+import { wrongFraming } from "../virtio/framing.ts";
+import { mostSegments } from "./config.ts";
+import {
+  HEADER_SIZE,
+  type Request,
+  SEGMENT_LIMITS,
+  SEGMENT_SIZE,
+  STATUS,
+  STATUS_SIZE,
+  summarize,
+  UNMAP,
+} from "./request.ts";
 import type { BlkRule } from "./rules.ts";
 import { SECTOR_SIZE } from "./storage.ts";
 
@@ -23,6 +35,26 @@ export interface Checked {
 }
 
 type Report = (rule: BlkRule, what: string) => void;
+
+/** How a request is split makes no difference to its answer, but there are rules for it. */
+export function checkDescriptors(chain: Chain, device: VirtioContext, report: Report): void {
+  const wrong = wrongFraming(
+    device,
+    chain,
+    ({ readable, writable }) => readable[0] === HEADER_SIZE && writable.at(-1) === STATUS_SIZE,
+  );
+  if (wrong) report("blk-legacy-framing", wrong);
+  const { buffers = [] } = chain;
+  const most = mostSegments(device.queueSize);
+  if (buffers.length <= most || !device.hasFeature("SEG_MAX")) return;
+  const dataEnd = chain.readableLength + chain.writableLength - STATUS_SIZE;
+  let [start, count] = [0, 0];
+  for (const { length } of buffers) {
+    if (Math.max(start, HEADER_SIZE) < Math.min(start + length, dataEnd)) count++;
+    start += length;
+  }
+  if (count > most) report("blk-seg-max", `the data has ${count} segments, and seg_max is ${most}`);
+}
 
 /** Returns the status of a request that must not be carried out, and else undefined. */
 export function check(request: Request, disk: Checked, report: Report): number | undefined {

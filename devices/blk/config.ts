@@ -35,11 +35,15 @@ export function featuresOf(readOnly: boolean, queues: number): Record<string, nu
   };
 }
 
+export function mostSegments(queueSize: number): number {
+  return queueSize - FRAMING_DESCRIPTORS;
+}
+
 export function configSpace(sectors: number, queues: number, queueSize: number): Uint8Array {
   const { discard, "write zeroes": writeZeroes } = SEGMENT_LIMITS;
   const values: Partial<Record<typeof CONFIG_FIELDS[number]["name"], number>> = {
     capacity: sectors,
-    seg_max: Math.max(queueSize - FRAMING_DESCRIPTORS, 1),
+    seg_max: mostSegments(queueSize),
     blk_size: SECTOR_SIZE,
     num_queues: queues,
     max_discard_sectors: discard.sectors,

@@ -3,22 +3,19 @@
 import { InputError } from "../../runtime/errors.ts";
 import type { Machine, SavePurpose } from "../../runtime/machine.ts";
 import { saved } from "../../runtime/saved.ts";
-import { alignUp, MIB, parseSize } from "../../runtime/size.ts";
+import { alignUp, parseSize } from "../../runtime/size.ts";
 import { zeros } from "../bytes.ts";
 import type { Chain, ChainReader, VirtioBehavior, VirtioContext } from "../virtio/definition.ts";
-import { check, type Checked, SERIAL_SIZE } from "./check.ts";
+import { check, checkDescriptors, type Checked, SERIAL_SIZE } from "./check.ts";
 import { CONFIG_FIELDS, configSpace, featuresOf } from "./config.ts";
 import { Limiter } from "./limiter.ts";
 import type { Medium } from "./medium.ts";
 import { parseRequest, type Request, STATUS, STATUS_SIZE, summarize, UNMAP } from "./request.ts";
-import { Spares } from "./spares.ts";
-import { hasFollowers } from "./sharing.ts";
-import { after, all, CHUNK_SIZE, type Done, inChunks, SECTOR_SIZE, writeZeros } from "./storage.ts";
+import { after, all, type Done, SECTOR_SIZE, writeZeros } from "./storage.ts";
+import { Transfers } from "./transfers.ts";
 
 /** Of reads, and again of changes. */
 const MAX_UNDER_WAY = 8;
-/** Reading waits while this much has yet to reach the guest, as it does while that is paused. */
-const MAX_UNDELIVERED = 16 * MIB;
 
 const STATE = saved.object({ sectors: saved.count, medium: saved.unchecked });
 
@@ -47,12 +44,9 @@ export class Disk implements VirtioBehavior, Checked {
   readonly #reads = new Limiter(MAX_UNDER_WAY);
   readonly #changes = new Limiter(MAX_UNDER_WAY);
   readonly #resizes = new Limiter(1);
-  /** Only for files, as a script's own storage may keep the arrays that it is given. */
-  readonly #spares: Spares | undefined;
+  readonly #transfers: Transfers;
   /** What requests wait for: the changes from before a reset, or a resize. */
   #barrier: Promise<void> | undefined;
-  #served: boolean | undefined;
-  #undelivered = 0;
   #lastHostError: string | undefined;
   #closed: Promise<void> | undefined;
 
@@ -63,7 +57,9 @@ export class Disk implements VirtioBehavior, Checked {
     private readonly traits: DiskTraits,
   ) {
     this.readOnly = traits.readOnly;
-    this.#spares = medium.hasFiles ? new Spares() : undefined;
+    // A served disk shares its thread with no guest.
+    const isServed = (): boolean => vm.device(device.name).transport.kind === "vhost-user";
+    this.#transfers = new Transfers(vm, medium, isServed);
     this.features = featuresOf(traits.readOnly, traits.queues);
     this.sectors = this.promisedSectors = Math.ceil(medium.storage.size / SECTOR_SIZE);
     const size = (): number => this.sectors * SECTOR_SIZE;
@@ -73,10 +69,6 @@ export class Disk implements VirtioBehavior, Checked {
       },
       resize: async (size) => await this.#resizes.run(() => this.#resize(size)),
     };
-  }
-
-  get #isServed(): boolean {
-    return this.#served ??= this.vm.device(this.device.name).transport.kind === "vhost-user";
   }
 
   hasFeature(name: string): boolean {
@@ -95,11 +87,10 @@ export class Disk implements VirtioBehavior, Checked {
   request(chain: Chain): Done {
     const request = parseRequest(chain);
     if (request.kind === "malformed") return chain.refuse(request.rule, request.what);
-    const refusal = check(
-      request,
-      this,
-      (rule, what) => this.device.report(rule, what, chain.queue),
-    );
+    const report = (rule: string, what: string): void =>
+      this.device.report(rule, what, chain.queue);
+    checkDescriptors(chain, this.device, report);
+    const refusal = check(request, this, report);
     if (refusal !== undefined) return answer(chain, refusal);
     const barrier = this.#barrier;
     const limiter = request.kind === "read" ? this.#reads : this.#changes;
@@ -204,23 +195,11 @@ export class Disk implements VirtioBehavior, Checked {
     const ranges = request.segments.filter(({ count }) => count > 0).map((
       { sector, count, flags },
     ) => [Number(sector) * SECTOR_SIZE, count * SECTOR_SIZE, flags === UNMAP] as const);
-    const isTransfer = request.kind === "read" || request.kind === "write";
-    if (isTransfer && request.length === 0) return;
     switch (request.kind) {
       case "read":
-        if (this.#readInPlace(start, request.length, chain)) return;
-        return inChunks(
-          request.length,
-          (offset, length) => this.#read(start + offset, length, chain),
-        );
+        return this.#transfers.read(start, request.length, chain);
       case "write":
-        if (this.#writeInPlace(start, request.length, chain)) return this.#thenWriteThrough();
-        return this.#thenWriteThrough(
-          inChunks(
-            request.length,
-            (offset, length) => this.#write(start + offset, length, chain),
-          ),
-        );
+        return this.#thenWriteThrough(this.#transfers.write(start, request.length, chain));
       case "write zeroes":
         return this.#thenWriteThrough(
           all(
@@ -243,44 +222,8 @@ export class Disk implements VirtioBehavior, Checked {
     }
   }
 
-  /** Returns whether it could be done with no copy, and with no wait for the host's disk. */
-  #readInPlace(position: number, length: number, chain: Chain): boolean {
-    const image = this.medium.bareImage;
-    if (!image || length > CHUNK_SIZE) return false;
-    const iovecs = chain.iovecs?.("writable", 0, length);
-    return !!iovecs && image.scatterCached(position, iovecs) === length;
-  }
-
-  /** The same for a write. That can hold this thread up, so it is only for a disk with no guest. */
-  #writeInPlace(position: number, length: number, chain: Chain): boolean {
-    const image = this.medium.bareImage;
-    if (!image || !this.#isServed || length > CHUNK_SIZE) return false;
-    if (position + length > image.size) return false;
-    const iovecs = chain.iovecs?.("readable", chain.readableLength - length, length);
-    return !!iovecs && !hasFollowers(image) && image.gather(position, iovecs) === length;
-  }
-
-  #read(position: number, length: number, chain: Chain): Done {
-    if (chain.cancelled) return;
-    // A recording keeps what is handed over.
-    const spare = this.vm.recording ? undefined : this.#spares?.take(length);
-    const bytes = spare?.fill(0) ?? zeros(length);
-    return after(this.medium.storage.read(position, bytes), () => {
-      this.#undelivered += chain.handOver(bytes);
-      if (spare) chain.drained().then(() => this.#spares!.giveBack(spare));
-      if (this.#undelivered < MAX_UNDELIVERED) return;
-      return chain.drained().then(() => void (this.#undelivered = 0));
-    });
-  }
-
-  #write(position: number, length: number, chain: Chain): Done {
-    const spare = this.#spares?.take(length);
-    const written = this.medium.storage.write!(position, chain.read(length, spare));
-    return after(written, () => this.#spares?.giveBack(spare));
-  }
-
   /** A driver that cannot ask for a flush is owed one with each write (section 5.2.6.2). */
-  #thenWriteThrough(write?: Done): Done {
+  #thenWriteThrough(write: Done): Done {
     return this.hasFeature("FLUSH") ? write : after(write, () => this.medium.storage.flush?.());
   }
 }

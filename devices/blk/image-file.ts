@@ -94,8 +94,7 @@ export class ImageFile implements BlockStorage, Outside {
 
   /** Reads what the host has cached into an array of `struct iovec`, and says how much that was. */
   scatterCached(position: number, iovecs: BigUint64Array<ArrayBuffer>): number {
-    if (this.#closed || !this.readsQuickly) return 0;
-    return this.#native?.scatterCached(position, iovecs) ?? 0;
+    return this.#closed ? 0 : this.#native?.scatterCached(position, iovecs) ?? 0;
   }
 
   /** Writes from such an array at once, and says how much that was. */

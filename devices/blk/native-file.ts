@@ -2,6 +2,7 @@
 
 import { closeSync, fstatSync, openSync } from "node:fs";
 import { type Libc, libcIfAllowed } from "../host/libc.ts";
+import { addressOf } from "../host/library.ts";
 
 /** For `fallocate`: FALLOC_FL_KEEP_SIZE and FALLOC_FL_PUNCH_HOLE. */
 const PUNCH_HOLE = 1 | 2;
@@ -27,7 +28,7 @@ export class NativeFile {
 
   /** Returns whether the host had all of it in its cache. It never waits for the host's disk. */
   readCached(position: number, bytes: Uint8Array): boolean {
-    this.#iovec[0] = Deno.UnsafePointer.value(Deno.UnsafePointer.of(bytes as BufferSource));
+    this.#iovec[0] = addressOf(bytes as Uint8Array<ArrayBuffer>);
     this.#iovec[1] = BigInt(bytes.length);
     return this.scatterCached(position, this.#iovec) === bytes.length;
   }

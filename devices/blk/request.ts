@@ -7,6 +7,7 @@ import { SECTOR_SIZE } from "./storage.ts";
 
 const HEADER = { size: 16, type: 0, sector: 8 };
 const SEGMENT = { size: 16, sector: 0, count: 8, flags: 12 };
+export const HEADER_SIZE = HEADER.size;
 export const SEGMENT_SIZE = SEGMENT.size;
 export const STATUS_SIZE = 1;
 export const STATUS = { ok: 0, ioError: 1, unsupported: 2 };

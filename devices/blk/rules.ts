@@ -16,6 +16,16 @@ export const BLK_RULES = {
     "Make the data writable for a read or GET_ID, and readable for all else.",
     "5.2.6",
   ),
+  "blk-legacy-framing": rule(
+    "warning",
+    "Give the header and the status a descriptor each, or accept ANY_LAYOUT.",
+    "5.2.6.4",
+  ),
+  "blk-seg-max": rule(
+    "error",
+    "Put a request's data in no more descriptors than seg_max.",
+    "5.2.3",
+  ),
   "blk-data-length": rule("error", "Read and write whole sectors of 512 bytes."),
   "blk-past-end": rule("error", "Stay below the capacity, which counts sectors of 512 bytes."),
   "blk-flush-sector": rule("error", "Set the sector of a flush to 0."),

@@ -11,6 +11,7 @@ import type {
   VirtioBehavior,
   VirtioContext,
 } from "../virtio/definition.ts";
+import { wrongFraming } from "../virtio/framing.ts";
 import { Line, type LineIdentity, SAVED_LINE } from "./line.ts";
 import { checkPort } from "./options.ts";
 import { HostPort } from "./port.ts";
@@ -264,6 +265,7 @@ export class PortBus implements VirtioBehavior {
       const message = this.#nextMessage();
       if (!message) return;
       const chain = supply.take()!;
+      this.#checkFraming(chain);
       if (chain.write(message) < message.length) {
         const what = `a message of ${message.length} bytes met a buffer of ${chain.writableLength}`;
         return chain.refuse("console-control-room", what);
@@ -282,6 +284,7 @@ export class PortBus implements VirtioBehavior {
   #hearDriver(chain: Chain): void {
     const report = (rule: string, what: string): void =>
       this.device.report(rule, what, chain.queue);
+    this.#checkFraming(chain);
     if (chain.readableLength < CONTROL_SIZE) {
       return report("console-control-short", `the message has ${chain.readableLength} bytes`);
     }
@@ -300,6 +303,11 @@ export class PortBus implements VirtioBehavior {
     const line = this.#line(port);
     if (event === "PORT_READY" && value === 1 && line?.isAnnounced) line.becomeReady();
     if (event === "PORT_OPEN" && line?.isReady) this.#setGuestOpen(line, value === 1);
+  }
+
+  #checkFraming(chain: Chain): void {
+    const wrong = wrongFraming(this.device, chain, () => chain.buffers!.length === 1);
+    if (wrong) this.device.report("console-legacy-framing", wrong, chain.queue);
   }
 
   #checkPortExists(port: number, how: string, queue: number): void {

@@ -54,7 +54,7 @@ export function portOfQueue(queue: number): number {
   return Math.max((queue >> 1) - 1, 0);
 }
 
-/** Linux polls for the end of a transmission. */
+/** Linux takes its sent buffers back when it next sends, and seldom asks to hear of them. */
 export function queueDefinitions(maxPorts: number): QueueDefinition[] {
   const pair = (name: string, rest: Partial<QueueDefinition>): QueueDefinition[] => [
     { name: `${name} receive`, buffers: "writable", onDemand: true, ...rest },

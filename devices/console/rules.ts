@@ -18,6 +18,11 @@ export const CONSOLE_RULES = {
     level: "error",
     advice: "Send only DEVICE_READY, PORT_READY and PORT_OPEN, each with the value 0 or 1.",
   },
+  "console-legacy-framing": {
+    section: "5.3.6.4",
+    level: "warning",
+    advice: "Put each control message in one descriptor, or accept ANY_LAYOUT.",
+  },
   "console-not-ready": {
     section: "5.3.6.2.2",
     level: "error",

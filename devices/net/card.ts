@@ -201,10 +201,15 @@ export class Card implements VirtioBehavior {
       add("net-no-peer", "nothing else is on this card's network, so what it sends goes nowhere");
     }
     if (this.#isHoldingBack) add("net-peer-stalled", "the peer has stopped reading", TRANSMIT);
+    if (this.#settings.announce) {
+      add("net-announce-unanswered", "the driver has not answered with ANNOUNCE_ACK", CONTROL);
+    }
+    const buffers = this.#device.waiting(RECEIVE);
     if (length > 0) {
-      const message = `frames that wait: ${length}; receive buffers: ${
-        this.#device.waiting(RECEIVE)
-      }`;
+      const message = `frames that wait: ${length}; receive buffers: ${buffers}`;
+      add("no-receive-buffers", message, RECEIVE);
+    } else if (buffers + this.#counters.received === 0) {
+      const message = "the driver has offered no buffer to receive in; is the interface up?";
       add("no-receive-buffers", message, RECEIVE);
     }
     return problems;

@@ -3,15 +3,19 @@
 import { viewOf } from "../../runtime/bytes.ts";
 import { hex } from "../../runtime/format.ts";
 import type { Chain, ChainReader, VirtioContext } from "../virtio/definition.ts";
+import { type Framing, wrongFraming } from "../virtio/framing.ts";
 import { formatMac, isMulticast, MAC_SIZE, readMac } from "./ethernet.ts";
 import { GUEST_OFFLOADS } from "./features.ts";
 import type { Report } from "./rules.ts";
 import { RECEIVE_MODES, type Settings } from "./settings.ts";
 
 export const ACK = { OK: 0, ERR: 1 };
+const ACK_SIZE = 1;
 const COMMAND_SIZE = 2;
+/** Each MAC table begins with its count. */
+const COUNT_SIZE = 4;
 const MOST_MACS = 1024;
-const MOST_DATA = 8 + MOST_MACS * MAC_SIZE;
+const MOST_DATA = 2 * COUNT_SIZE + MOST_MACS * MAC_SIZE;
 const VLAN_COUNT = 4096;
 
 interface Command {
@@ -108,8 +112,20 @@ function run(chain: Chain, settings: Settings, device: VirtioContext, report: Re
     // The filter is only a best effort, so letting all in is a fair answer to a huge table.
     settings.table = "all";
     return true;
-  } else return command.run(chain.read(), settings, report, device) !== false;
+  } else {
+    const data = chain.read();
+    const wrong = wrongFraming(device, chain, (framing) => isFramed(framing, command, data));
+    if (wrong) report("net-legacy-framing", wrong);
+    return command.run(data, settings, report, device) !== false;
+  }
   return false;
+}
+
+function isFramed({ readable, writable }: Framing, command: Command, data: Uint8Array): boolean {
+  const hasTables = command.run === setMacTable && data.length >= COUNT_SIZE;
+  const first = hasTables ? COUNT_SIZE + viewOf(data).getUint32(0, true) * MAC_SIZE : data.length;
+  const wanted = [COMMAND_SIZE, first, data.length - first].filter((length) => length > 0);
+  return String(readable) === String(wanted) && writable.length === 1 && writable[0] === ACK_SIZE;
 }
 
 function setMacTable(data: Uint8Array, settings: Settings, report: Report): boolean {
@@ -117,9 +133,9 @@ function setMacTable(data: Uint8Array, settings: Settings, report: Report): bool
   const table: number[] = [];
   let at = 0;
   for (const kind of ["unicast", "multicast"]) {
-    if (at + 4 > data.length) return refuse(`the count of ${kind} addresses is missing`);
+    if (at + COUNT_SIZE > data.length) return refuse(`the count of ${kind} addresses is missing`);
     const count = viewOf(data).getUint32(at, true);
-    at += 4;
+    at += COUNT_SIZE;
     const end = at + count * MAC_SIZE;
     if (end > data.length) return refuse(`${count} ${kind} addresses do not fit the command`);
     for (; at < end; at += MAC_SIZE) {

@@ -4,6 +4,7 @@ export const MAC_SIZE = 6;
 export const ETHERNET_HEADER_SIZE = 14;
 export const VLAN_TAG_SIZE = 4;
 export const STANDARD_MTU = 1500;
+export const SHORTEST_IPV4_HEADER = 20;
 export const IPV6_HEADER_SIZE = 40;
 /** The largest IPv6 packet, behind two VLAN tags. */
 export const LARGEST_FRAME = ETHERNET_HEADER_SIZE + 2 * VLAN_TAG_SIZE + IPV6_HEADER_SIZE + 0xffff;
@@ -18,9 +19,9 @@ export const MAC_PREFIX = 0x5254 * 2 ** 32;
 export const IPV4 = { LENGTH: 2, ID: 4, FRAGMENT: 6, PROTOCOL: 9, CHECKSUM: 10, SOURCE: 12 };
 export const IPV6 = { LENGTH: 4, NEXT: 6, SOURCE: 8 };
 export const TCP = { SEQUENCE: 4, ACK: 8, OFFSET: 12, FLAGS: 13, CHECKSUM: 16, OPTIONS: 20 };
+export const UDP = { CHECKSUM: 6 };
 export const TCP_FLAG = { FIN: 1, SYN: 2, RST: 4, PSH: 8, ACK: 16, URG: 32, ECE: 64, CWR: 128 };
 
-const SHORTEST_IPV4_HEADER = 20;
 const FRAGMENT_OFFSET = 0x1fff;
 /** Hop-by-hop, routing and destination options. */
 const IPV6_EXTENSIONS = [0, 43, 60];

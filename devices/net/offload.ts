@@ -58,11 +58,16 @@ function sumOfBlocks(view: DataView): number {
   return ((sum & 0xff) << 8) + (sum >> 8);
 }
 
-/** The sum of TCP's pseudo-header, for a segment that reaches to the end of the frame. */
-export function pseudoSum(frame: Uint8Array, { version, network, transport }: TcpLayers): number {
+/** The sum of a pseudo-header: by default, of a TCP segment that reaches to the frame's end. */
+export function pseudoSum(
+  frame: Uint8Array,
+  { version, network, transport }: Omit<TcpLayers, "payload">,
+  protocol: number = PROTOCOL.TCP,
+  length: number = frame.length - transport,
+): number {
   const start = network + (version === 4 ? IPV4.SOURCE : IPV6.SOURCE);
   const addresses = version === 4 ? 8 : 32;
-  return onesSum(frame, start, start + addresses, PROTOCOL.TCP + frame.length - transport);
+  return onesSum(frame, start, start + addresses, protocol + length);
 }
 
 /** Makes the IP header fit the frame's length. */

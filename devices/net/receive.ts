@@ -2,6 +2,7 @@
 
 import { MIB } from "../../runtime/size.ts";
 import type { Supply, VirtioContext } from "../virtio/definition.ts";
+import { type Framing, wrongFraming } from "../virtio/framing.ts";
 import { coalesce } from "./coalesce.ts";
 import { ETHERNET_HEADER_SIZE, STANDARD_MTU } from "./ethernet.ts";
 import type { GUEST_OFFLOADS } from "./features.ts";
@@ -88,18 +89,23 @@ export class Receiver {
   }
 
   #place(packet: Packet, supply: Supply): "done" | "later" | "too large" {
-    const { device } = this.#owner;
+    const { device, report } = this.#owner;
     const size = headerSize(device);
     const count = this.#countBuffers(supply, size, packet.frame.length);
     if (typeof count === "string") return count;
     const verified = packet.verified && this.#owner.hasOffload("GUEST_CSUM");
     const header = encodeHeader({ ...packet, verified }, count);
+    // A buffer that can be merged may hold no header at all, so no driver sets one apart in it.
+    const isFramed = ({ writable }: Framing): boolean =>
+      writable[0] === size || device.hasFeature("MRG_RXBUF");
     let rest = packet.frame;
     for (let index = 0; index < count; index++) {
       const chain = supply.take();
       // An injected fault can take a chain that was there to be seen.
       if (!chain) break;
-      if (index === 0) chain.write(header.subarray(0, size));
+      if (index === 0) chain.write(size === header.length ? header : header.subarray(0, size));
+      const wrong = wrongFraming(device, chain, isFramed);
+      if (wrong) report("net-legacy-framing", wrong);
       rest = rest.subarray(chain.handOver(rest));
       chain.use();
     }
@@ -109,7 +115,7 @@ export class Receiver {
 
   /** How many of the waiting chains a frame would fill. */
   #countBuffers(supply: Supply, header: number, frame: number): number | "later" | "too large" {
-    const { device, report } = this.#owner;
+    const { device, mtu, report } = this.#owner;
     const merges = device.hasFeature("MRG_RXBUF");
     let room = 0;
     for (let count = 0; count < (merges ? supply.size : 1);) {
@@ -126,6 +132,9 @@ export class Receiver {
       room += length;
       count++;
       if (room >= header + frame) return count;
+    }
+    if (merges && device.hasFeature("MTU") && frame <= ETHERNET_HEADER_SIZE + mtu) {
+      report("net-no-room-for-mtu", `a whole ring of buffers has ${room} bytes; the MTU is ${mtu}`);
     }
     return "too large";
   }

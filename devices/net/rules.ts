@@ -54,6 +54,12 @@ export const NET_RULES = {
     level: "error",
     advice: "Count csum_start from the start of the frame, and csum_offset from csum_start.",
   },
+  "net-checksum-seed": {
+    section: TRANSMISSION,
+    level: "error",
+    advice: "With NEEDS_CSUM, point at the TCP or UDP checksum, and put the pseudo-header's sum " +
+      "there, not inverted.",
+  },
   "net-gso-not-negotiated": {
     section: TRANSMISSION,
     level: "error",
@@ -67,7 +73,18 @@ export const NET_RULES = {
   "net-gso-ecn": {
     section: TRANSMISSION,
     level: "error",
-    advice: "Segment a packet that has CWR yourself, or accept HOST_ECN and add ECN to gso_type.",
+    advice: "With HOST_ECN, add ECN to the gso_type of a packet that has CWR.",
+  },
+  "net-gso-cwr": {
+    section: TRANSMISSION,
+    level: "warning",
+    advice: "Without HOST_ECN, segment a packet that has CWR yourself.",
+  },
+  "net-legacy-framing": {
+    section: "5.1.6.6",
+    level: "warning",
+    advice: "Accept ANY_LAYOUT, or give a descriptor of its own to the virtio_net_hdr, and to " +
+      "a command's first two bytes, its data, each MAC table and its ack.",
   },
   "net-header-length": {
     section: TRANSMISSION,

@@ -1,16 +1,25 @@
 /** Makes a packet of what the driver sends, and holds its header to the rules. */
 
 import { hex } from "../../runtime/format.ts";
-import type { ChainReader, VirtioContext } from "../virtio/definition.ts";
+import type { Chain, VirtioContext } from "../virtio/definition.ts";
+import { wrongFraming } from "../virtio/framing.ts";
 import {
+  ETHER_TYPE,
   ETHERNET_HEADER_SIZE,
+  IPV4,
+  IPV6,
+  IPV6_HEADER_SIZE,
   LARGEST_FRAME,
   layersOf,
+  PROTOCOL,
+  read16,
+  SHORTEST_IPV4_HEADER,
   TCP,
   TCP_FLAG,
   tcpLayersOf,
+  UDP,
 } from "./ethernet.ts";
-import { SMALLEST_SEGMENT } from "./offload.ts";
+import { pseudoSum, SMALLEST_SEGMENT } from "./offload.ts";
 import {
   decodePacket,
   GSO,
@@ -24,6 +33,10 @@ import {
 import type { Report } from "./rules.ts";
 
 const GSO_FEATURES: Record<number, string> = { [GSO.TCPV4]: "HOST_TSO4", [GSO.TCPV6]: "HOST_TSO6" };
+const CHECKSUM_PLACES: Record<number, number | undefined> = {
+  [PROTOCOL.TCP]: TCP.CHECKSUM,
+  [PROTOCOL.UDP]: UDP.CHECKSUM,
+};
 
 export function headerSize(device: VirtioContext): number {
   return device.isLegacy && !device.hasFeature("MRG_RXBUF") ? SHORT_HEADER_SIZE : HEADER_SIZE;
@@ -31,7 +44,7 @@ export function headerSize(device: VirtioContext): number {
 
 /** Returns nothing if the packet cannot be sent. */
 export function readPacket(
-  chain: ChainReader,
+  chain: Chain,
   device: VirtioContext,
   mtu: number,
   report: Report,
@@ -44,6 +57,8 @@ export function readPacket(
   if (length > size + LARGEST_FRAME) {
     return void report("net-long-packet", `the packet has ${length} bytes`);
   }
+  const wrong = wrongFraming(device, chain, ({ readable }) => readable[0] === size);
+  if (wrong) report("net-legacy-framing", wrong);
   const bytes = chain.read();
   checkHeader(bytes, device, report);
   const { frame, checksum, segments } = decodePacket(bytes, size);
@@ -63,7 +78,31 @@ export function readPacket(
       `a frame has ${frame.length} bytes; the MTU is ${mtu}`,
     );
   }
+  if (checksum) checkSeed(frame, checksum, report);
   return { frame, checksum };
+}
+
+/** In a tunnel, a fragment or a routed packet, the right sum is not plain from the outer header. */
+function checkSeed(
+  frame: Uint8Array,
+  { start, offset }: NonNullable<Packet["checksum"]>,
+  report: Report,
+): void {
+  const { etherType, network, protocol = 0, transport } = layersOf(frame);
+  const version = etherType === ETHER_TYPE.IPV4 ? 4 : 6;
+  const place = CHECKSUM_PLACES[protocol];
+  const isPlain = start - network === (version === 4 ? SHORTEST_IPV4_HEADER : IPV6_HEADER_SIZE);
+  if (place === undefined || start !== transport || !isPlain) return;
+  if (offset !== place) {
+    return report("net-checksum-seed", `csum_offset is ${offset}, and the checksum is at ${place}`);
+  }
+  const length = version === 4
+    ? read16(frame, network + IPV4.LENGTH) - SHORTEST_IPV4_HEADER
+    : read16(frame, network + IPV6.LENGTH);
+  const seed = pseudoSum(frame, { version, network, transport }, protocol, Math.max(length, 0));
+  const found = read16(frame, start + offset);
+  if (found % 0xffff === seed % 0xffff) return;
+  report("net-checksum-seed", `the checksum is ${hex(found)}; the pseudo-header's is ${hex(seed)}`);
 }
 
 function checkHeader(header: Uint8Array, device: VirtioContext, report: Report): void {
@@ -104,8 +143,9 @@ function checkSegments(
     );
   }
   const ecn = (frame[layers.transport + TCP.FLAGS] & TCP_FLAG.CWR) !== 0;
-  if (ecn && !segments.ecn && device.hasFeature("HOST_ECN")) {
-    report("net-gso-ecn", `the segment has CWR, and gso_type is ${hex(type)}`);
+  if (ecn && !segments.ecn) {
+    const rule = device.hasFeature("HOST_ECN") ? "net-gso-ecn" : "net-gso-cwr";
+    report(rule, `the segment has CWR, and gso_type is ${hex(type)}`);
   }
   return { frame, checksum, segments: { ...segments, ecn, headers: layers.payload } };
 }

@@ -4,6 +4,9 @@ import type { Events, Machine } from "../../runtime/machine.ts";
 import { type Decoder, summarizeUsed } from "./inspect.ts";
 import type { Request, Virtqueue } from "./virtqueue.ts";
 
+/** A device is busy after this many batches, each within this much guest time of the last. */
+const BUSY = { batches: 32, gap: 20e6 };
+
 /** The chains that are in a queue's used ring, and that the driver has yet to be shown. */
 interface Batch {
   readonly queue: Virtqueue;
@@ -13,12 +16,20 @@ interface Batch {
 
 export class Completions {
   #batches: Batch[] = [];
+  #streak = 0;
+  #publishedAt = 0;
 
   constructor(
     private readonly vm: Machine,
     private readonly name: string,
     private readonly device: Decoder,
   ) {}
+
+  /** Whether requests are streaming through at this moment. */
+  get isBusy(): boolean {
+    return this.vm.state === "running" && this.#streak >= BUSY.batches &&
+      this.#isRecent(this.vm.clock.now());
+  }
 
   add(queue: Virtqueue, request: Request, written: number, silently: boolean): void {
     const { index } = queue;
@@ -41,6 +52,9 @@ export class Completions {
     const { vm, name: device } = this;
     while (this.#batches.length > 0) {
       const { queue: { index, state, ring }, events, silently } = this.#batches.shift()!;
+      const now = vm.clock.now();
+      this.#streak = this.#isRecent(now) ? this.#streak + 1 : 1;
+      this.#publishedAt = now;
       const outcome = !ring!.publish() ? "suppressed" : silently ? "lost" : "sent";
       state.lastInterrupt = outcome;
       state.lastWish = ring!.wish();
@@ -51,6 +65,10 @@ export class Completions {
       for (const event of events) vm.emit("used", event);
       if (vm.hasListeners("interrupt")) vm.emit("interrupt", { device, queue: index, outcome });
     }
+  }
+
+  #isRecent(now: number): boolean {
+    return Math.abs(now - this.#publishedAt) < BUSY.gap;
   }
 
   #batchOf(queue: Virtqueue): Batch {

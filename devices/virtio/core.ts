@@ -47,9 +47,9 @@ export class VirtioCore implements DeviceCore {
   readonly checker: Checker;
   readonly outbox: Outbox;
   readonly server: Server;
+  readonly completions: Completions;
   state: State = { causes: 0, isReady: false, lastReset: "never", breakage: undefined };
   readonly #config: ConfigSpace;
-  readonly #completions: Completions;
 
   constructor(
     private readonly vm: Machine,
@@ -66,7 +66,7 @@ export class VirtioCore implements DeviceCore {
     this.configLength = behavior.config?.().length ?? 0;
     this.queues = identity.queues.map((queue, index) => new Virtqueue(this, index, queue));
     this.checker = new Checker(vm, name, identity.rules, (rule) => this.#sectionOf(rule as RuleId));
-    this.#completions = new Completions(vm, name, this);
+    this.completions = new Completions(vm, name, this);
     this.outbox = new Outbox(vm, name, this);
     this.server = new Server(vm, this, this.outbox, this.queues);
     this.negotiation = new Negotiation(this, behavior.featureNeeds);
@@ -171,7 +171,7 @@ export class VirtioCore implements DeviceCore {
     const wasEnabled = queue.isEnabled;
     queue.reset();
     queue.state.wasReset = true;
-    this.#completions.forget(queue);
+    this.completions.forget(queue);
     this.transport.reset?.(index);
     if (!wasEnabled) return;
     this.#tell(() => {
@@ -260,7 +260,7 @@ export class VirtioCore implements DeviceCore {
     else if (effect.kind === "wrote") request.writable.noteWrite(effect.offset, effect.length);
     else if (effect.kind === "refuse") this.#breakDown(effect.problem, "error");
     else {
-      this.#completions.add(queue, request, effect.length, effect.silently);
+      this.completions.add(queue, request, effect.length, effect.silently);
       this.server.forget(effect.queue, effect.ticket);
     }
   }
@@ -293,7 +293,7 @@ export class VirtioCore implements DeviceCore {
   /** Calls one of the device's hooks, and shows the driver what came of it. */
   #tell(hook: () => void): void {
     this.outbox.turn(hook);
-    this.#completions.publish();
+    this.completions.publish();
   }
 
   #start(): void {
@@ -313,7 +313,7 @@ export class VirtioCore implements DeviceCore {
     }
     for (const queue of this.queues) {
       queue.reset();
-      this.#completions.forget(queue);
+      this.completions.forget(queue);
     }
     this.negotiation.reset();
     this.state = { causes: 0, isReady: false, lastReset: "done", breakage: undefined };
@@ -344,7 +344,7 @@ export class VirtioCore implements DeviceCore {
     const mayGoOn = (): boolean => this.#isServing && queue.ring === ring;
     if (mayGoOn()) this.server.serve(queue, later, mayGoOn);
     queue.age();
-    this.#completions.publish();
+    this.completions.publish();
   }
 
   #interrupt(queue: number | undefined): void {

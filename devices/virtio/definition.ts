@@ -90,7 +90,7 @@ export interface QueueDefinition {
   readonly feature?: string;
   /** A working driver may leave it unused, so `diagnose` does not remark on that. */
   readonly optional?: boolean;
-  /** Drivers poll it, so `diagnose` does not remark on its interrupts. */
+  /** Drivers poll it, so `diagnose` does not mind if they ask for no interrupts. */
   readonly polled?: boolean;
   /** Linux notifies it before DRIVER_OK, so that is only a warning here. */
   readonly notifiedEarly?: boolean;

@@ -6,6 +6,14 @@ import type { Problem } from "./definition.ts";
 import { STATUS } from "./protocol.ts";
 import type { Virtqueue } from "./virtqueue.ts";
 
+/** Each request of a sound driver goes through these states, so on a busy device they say nothing. */
+const IN_PASSING = [
+  "missing-notify",
+  "interrupt-suppressed",
+  "interrupt-pending",
+  "interrupt-blocked",
+];
+
 export function diagnose(core: VirtioCore): Finding[] {
   const { checker, state: { breakage } } = core;
   if (breakage) {
@@ -17,9 +25,12 @@ export function diagnose(core: VirtioCore): Finding[] {
   const common = notStarted ? [notStarted] : core.queues.flatMap((at) => queueProblems(core, at));
   const isNews = ({ rule, queue }: Problem): boolean =>
     !own.some((other) => other.rule === rule && (other.queue ?? queue) === queue);
+  // A driver that has given a polled queue a vector does mean to hear from it.
   const onBus = core.transport.diagnose()
-    .filter(({ queue }) => queue === undefined || !core.queues[queue].definition.polled);
+    .filter(({ rule, queue }) => rule !== "no-vector" || !core.queues[queue!].definition.polled);
+  const { isBusy } = core.completions;
   return [...common.filter(isNews), ...own, ...onBus]
+    .filter(({ rule }) => !isBusy || !IN_PASSING.includes(rule))
     .map((problem) => checker.finding("warning", problem));
 }
 

@@ -22,14 +22,16 @@ export const SAVED_NEGOTIATION = saved.object({
   legacy: saved.flag,
   /** It has read the status since it set FEATURES_OK. */
   confirmed: saved.flag,
+  /** No driver has ever looked at what is offered. */
+  unread: saved.optional(saved.flag),
   /** The features that it wrote, and those of them that were offered. */
   written: WORDS,
   accepted: WORDS,
 });
 
-function blankState(): ReturnType<typeof SAVED_NEGOTIATION> {
+function blankState(unread: boolean | undefined): ReturnType<typeof SAVED_NEGOTIATION> {
   const none = (): number[] => new Array(FEATURE_WORDS).fill(0);
-  return { status: 0, legacy: false, confirmed: false, written: none(), accepted: none() };
+  return { status: 0, legacy: false, confirmed: false, unread, written: none(), accepted: none() };
 }
 
 export interface NegotiationOwner {
@@ -52,7 +54,7 @@ function commonFeatures(transport: Transport, packed?: boolean): Record<string, 
 }
 
 export class Negotiation {
-  state = blankState();
+  state = blankState(true);
   /** What the device offers: bit numbers by name. */
   readonly features = new Map<string, number>();
 
@@ -80,7 +82,7 @@ export class Negotiation {
   }
 
   reset(): void {
-    this.state = blankState();
+    this.state = blankState(this.state.unread);
   }
 
   has(bit: number): boolean {
@@ -94,6 +96,7 @@ export class Negotiation {
 
   readOffered(word: number): number {
     this.#checkDriverBit("read");
+    this.state.unread = false;
     return this.#offered(word);
   }
 
@@ -110,6 +113,10 @@ export class Negotiation {
     }
     if (word >= LAUNCHER_WORDS && owner.transport.kind === "lguest") {
       owner.breach("feature-select", `feature word ${word} was written`);
+    }
+    // Over vhost-user, it is the front end that reads them.
+    if (state.unread && bits !== 0 && owner.transport.kind !== "vhost-user") {
+      owner.breach("features-not-read", `feature word ${word} was set to ${hex(bits)} unseen`);
     }
     const offered = this.#offered(word);
     if (bits & ~offered) {

@@ -13,6 +13,7 @@ import {
   DESCRIPTOR,
   DESCRIPTOR_SIZE,
   FLAG,
+  isSameBuffer,
   type Offer,
   readBuffer,
   type Ring,
@@ -69,8 +70,7 @@ export class PackedRing implements Ring {
     const end = this.context.cursor.avail + this.context.setup.size;
     let position = this.context.cursor.avail;
     while (position < end && this.#isAvailable(position)) {
-      const offer: Offer = { head: 0, buffers: [], descriptors: [], indirect: false };
-      offer.problem = this.#walk(offer, position);
+      const offer = this.#chainAt(position);
       position += offer.descriptors.length;
       yield offer;
     }
@@ -85,9 +85,14 @@ export class PackedRing implements Ring {
     this.context.memory.writeInt(this.context.setup.deviceArea + EVENT.flags, 2, EVENTS.on);
   }
 
-  /** The device itself writes over the descriptors of chains that are still in flight. */
-  hasChanged(): boolean {
-    return false;
+  hasChanged({ head, buffers, descriptors: [slot] }: Offer, wasOvertaken: boolean): boolean {
+    // The chains that have gone back before it were written over its descriptors.
+    if (wasOvertaken) return false;
+    const { cursor: { used }, setup: { size } } = this.context;
+    const now = this.#chainAt(used + (slot - used % size + size) % size);
+    return now.problem !== undefined || now.head !== head ||
+      now.buffers.length !== buffers.length ||
+      !now.buffers.every((buffer, index) => isSameBuffer(buffer, buffers[index]));
   }
 
   putUsed({ head, descriptors }: Offer, length: number): void {
@@ -178,6 +183,12 @@ export class PackedRing implements Ring {
     const position = this.#eventPosition();
     if (position === undefined) return this.#events().flags !== EVENTS.off;
     return this.#distance(from, position) < count;
+  }
+
+  #chainAt(position: number): Offer {
+    const offer: Offer = { head: 0, buffers: [], descriptors: [], indirect: false };
+    offer.problem = this.#walk(offer, position);
+    return offer;
   }
 
   /** Follows a chain along the ring, adding to `offer` until it ends or goes wrong. */

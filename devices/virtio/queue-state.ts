@@ -2,7 +2,7 @@
 
 import { saved, type Shape } from "../../runtime/saved.ts";
 import { LARGEST_QUEUE_SIZE } from "./protocol.ts";
-import type { Cursor, Offer, Ring, RingSetup } from "./ring.ts";
+import { AREAS, type Cursor, type Offer, type Ring, type RingSetup } from "./ring.ts";
 
 /** How many used chains the inspector can still show, and how much of what each held. */
 export const HISTORY = 32;
@@ -18,6 +18,8 @@ export interface UsedChain {
 
 export interface QueueState {
   readonly setup: RingSetup;
+  /** The areas whose addresses the driver has yet to write. */
+  unset: typeof AREAS[number][] | undefined;
   /** Undefined until the queue is enabled. */
   layout: Ring["layout"] | undefined;
   readonly cursor: Cursor;
@@ -25,6 +27,8 @@ export interface QueueState {
   isDue: boolean;
   /** The driver has reset this queue alone, so it may enable it after DRIVER_OK. */
   wasReset: boolean;
+  /** The ticket of the youngest request that has gone back, or -1. */
+  youngestUsed: number | undefined;
   /** What became of the interrupt for the last used chain. */
   lastInterrupt: "sent" | "suppressed" | "lost";
   /** What the driver wished for at the time. */
@@ -36,10 +40,12 @@ export interface QueueState {
 export function blankQueue(size: number): QueueState {
   return {
     setup: { size, descriptorArea: 0, driverArea: 0, deviceArea: 0 },
+    unset: [...AREAS],
     layout: undefined,
     cursor: { avail: 0, used: 0, published: 0 },
     isDue: false,
     wasReset: false,
+    youngestUsed: -1,
     lastInterrupt: "sent",
     lastWish: undefined,
     counts: { notifications: 0, used: 0, interrupts: 0 },
@@ -63,10 +69,12 @@ const EXCERPT_BYTES = saved.bytes(0, EXCERPT);
 export const SAVED_QUEUE = object({
   state: object({
     setup: object({ size: u32, descriptorArea: number, driverArea: number, deviceArea: number }),
+    unset: saved.optional(list(saved.oneOf(...AREAS), 0, AREAS.length)),
     layout: saved.optional(saved.oneOf("split", "packed")),
     cursor: object({ avail: u16, used: u16, published: u16 }),
     isDue: flag,
     wasReset: flag,
+    youngestUsed: saved.optional(number),
     lastInterrupt: saved.oneOf("sent", "suppressed", "lost"),
     lastWish: saved.optional(WISH),
     counts: object({ notifications: count, used: count, interrupts: count }),

@@ -16,8 +16,7 @@ export function ramOf(vm: Machine): DriverMemory {
     write: memory.write.bind(memory),
     readInt: memory.readInt.bind(memory),
     writeInt: memory.writeInt.bind(memory),
-    noteWrite: (address, length) =>
-      memory.write(address, bytes.subarray(address, address + length)),
+    noteWrite: memory.noteWrite.bind(memory),
     view: (address, length) => new Uint8Array(buffer, ramOffset + address, length),
     // A recording has to keep every byte that a device writes.
     hostAddress: (address) => base === undefined || vm.recording ? undefined : base + address,

@@ -82,8 +82,11 @@ export interface Ring {
   take(offer: Offer): void;
   /** Asks to be notified of the next chain. */
   listen(): void;
-  /** Whether the driver has written over a chain since it was taken, where that can be seen. */
-  hasChanged(offer: Offer): boolean;
+  /**
+   * Whether the driver has written over a chain since it was taken, where that can be seen. It
+   * `wasOvertaken` if a younger one has been used.
+   */
+  hasChanged(offer: Offer, wasOvertaken: boolean): boolean;
   putUsed(offer: Offer, length: number): void;
   /** Shows the driver what has been put. Returns whether it wants an interrupt for that. */
   publish(): boolean;
@@ -106,6 +109,11 @@ export function readBuffer(memory: DriverMemory, descriptor: number, flags: numb
   // A sum in floating point would cost each buffer a boxed number.
   const address = high === 0 ? low : high * 2 ** 32 + low;
   return { address, length, writable: (flags & FLAG.write) !== 0 };
+}
+
+export function isSameBuffer(one: Buffer, other: Buffer | undefined): boolean {
+  return one.address === other?.address && one.length === other.length &&
+    one.writable === other.writable;
 }
 
 /** A table that passes can be read without a further check. */

@@ -37,6 +37,11 @@ const STATUS_RULES = {
     "error",
     "Set DRIVER before reading or writing features.",
   ),
+  "features-not-read": rule(
+    "3.1.1",
+    "warning",
+    "Read the device's features, and write those of them that the driver understands.",
+  ),
   "features-after-ok": rule("3.1.1", "error", "Write all the features before setting FEATURES_OK."),
   "features-ok-not-read": rule(
     "3.1.1",
@@ -187,6 +192,11 @@ const QUEUE_RULES = {
     "error",
     "Write a queue's size and addresses before enabling it.",
   ),
+  "queue-incomplete": rule(
+    "4.1.4.3.2",
+    "error",
+    "Write the addresses of all three parts of a ring before enabling it, after each reset.",
+  ),
   "queue-enable-value": rule(
     "4.1.4.3.2",
     "error",
@@ -238,6 +248,11 @@ const RING_RULES = {
     "2.7.6.1",
     "fatal",
     "Let the index run on to 65535; do not wrap it at the ring's size, or take it back.",
+  ),
+  "used-index": rule(
+    "2.7.8",
+    "warning",
+    "Zero the used ring before enabling the queue, and from then on only read it.",
   ),
   "event-flags": rule(
     "2.8.14",
@@ -339,6 +354,7 @@ export const OTHER_SECTIONS: Record<"packed" | "mmio" | "legacy", Partial<Record
       "descriptor-loop": "2.8.17",
       "descriptor-order": "2.8.17",
       "descriptor-in-use": "2.8.16",
+      "descriptor-changed": "2.8.16",
       "buffer-outside-memory": "2.8.4",
       "buffer-direction": "2.8.3",
       "chain-too-long": "2.8.17",
@@ -363,6 +379,7 @@ export const OTHER_SECTIONS: Record<"packed" | "mmio" | "legacy", Partial<Record
       "register-write-only": "4.2.2.2",
       "no-such-queue": "4.2.3.2",
       "queue-changed": "4.2.2.2",
+      "queue-incomplete": "4.2.3.2",
       "queue-enable-value": "4.2.2",
       "notify-disabled-queue": "4.2.3.2",
     },

@@ -8,6 +8,7 @@ import {
   checkIndirect,
   DESCRIPTOR_SIZE,
   FLAG,
+  isSameBuffer,
   type Offer,
   readBuffer,
   type Ring,
@@ -67,6 +68,11 @@ export class SplitRing implements Ring {
     }
     const usedFlags = memory.readInt(setup.deviceArea + RING.flags, 2);
     if (usedFlags) problems.push(breach("used-flags", `the used flags are ${hex(usedFlags)}`));
+    const usedIndex = memory.readInt(setup.deviceArea + RING.index, 2);
+    if (usedIndex !== cursor.published) {
+      const what = `the used index is ${usedIndex}, and the device left it at ${cursor.published}`;
+      problems.push(breach("used-index", what));
+    }
     const ahead = this.#ahead();
     if (ahead > setup.size) {
       const rule = ahead > HALF_WAY ? "avail-index-backwards" : "avail-index";
@@ -103,16 +109,15 @@ export class SplitRing implements Ring {
     for (let seen = 0, isIndirect = false; index < entries;) {
       const at = table + index * DESCRIPTOR_SIZE;
       const flags = memory.readInt(at + SPLIT_DESCRIPTOR.flags, 2);
-      const { address, length, writable } = readBuffer(memory, at, flags);
+      const buffer = readBuffer(memory, at, flags);
       if (flags & FLAG.indirect) {
+        const { address, length } = buffer;
         if (isIndirect || !memory.contains(address, length)) return true;
         [table, entries, index] = [address, Math.floor(length / DESCRIPTOR_SIZE), 0];
         isIndirect = true;
         continue;
       }
-      const before = buffers[seen++];
-      if (address !== before?.address || length !== before.length) return true;
-      if (writable !== before.writable) return true;
+      if (!isSameBuffer(buffer, buffers[seen++])) return true;
       if (!(flags & FLAG.next)) return seen !== buffers.length;
       index = memory.readInt(at + SPLIT_DESCRIPTOR.next, 2);
     }

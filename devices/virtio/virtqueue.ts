@@ -14,7 +14,14 @@ import {
   SAVED_QUEUE,
   type UsedChain,
 } from "./queue-state.ts";
-import { checkAreas, type DriverMemory, type Offer, type Ring, type RingSetup } from "./ring.ts";
+import {
+  AREAS,
+  checkAreas,
+  type DriverMemory,
+  type Offer,
+  type Ring,
+  type RingSetup,
+} from "./ring.ts";
 import { breach, type RuleId } from "./rules.ts";
 import { SplitRing } from "./split-ring.ts";
 import { Tickets } from "./tickets.ts";
@@ -92,6 +99,7 @@ export class Virtqueue implements QueueRegisters {
     if (this.ring) return this.#breach("queue-changed", `${what} while the queue is enabled`);
     negotiation.checkSettled("queue-setup-early", what);
     Object.assign(this.state.setup, choices);
+    this.state.unset = this.state.unset?.filter((area) => !(area in choices));
     if (choices.size !== undefined && negotiation.has(STATUS.FEATURES_OK)) this.#checkSize();
   }
 
@@ -109,6 +117,10 @@ export class Virtqueue implements QueueRegisters {
     }
     if (!this.#checkSize()) return;
     const ring = this.#makeRing(this.layout);
+    for (const area of state.unset ?? []) {
+      const { name } = ring.areas()[AREAS.indexOf(area)];
+      this.#breach("queue-incomplete", `the queue was enabled with no address for its ${name}`);
+    }
     if (checkAreas(memory, ring.areas()).some((problem) => this.#report(problem))) return;
     state.layout = ring.layout;
     this.ring = ring;
@@ -168,9 +180,12 @@ export class Virtqueue implements QueueRegisters {
   /** Puts a chain in the used ring, for `Ring.publish` to show. The result's bytes do not last. */
   use(request: Request, length: number): UsedChain {
     const { ticket, offer, readable, writable } = request;
-    const { history, counts } = this.state;
-    if (request.aged && this.ring!.hasChanged(offer)) {
-      const what = `the chain from descriptor ${offer.head} changed while the device had it`;
+    const { history, counts, youngestUsed = this.#nextTicket } = this.state;
+    this.state.youngestUsed = Math.max(youngestUsed, ticket);
+    if (request.aged && this.ring!.hasChanged(offer, youngestUsed >= ticket)) {
+      const what = `the chain from descriptor ${
+        offer.descriptors[0]
+      } changed while the device had it`;
       this.#breach("descriptor-changed", what);
     }
     this.requests.delete(ticket);

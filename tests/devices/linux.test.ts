@@ -23,6 +23,7 @@ import {
 } from "../../mod.ts";
 import { APT, boot, PATIENCE } from "../linux/shell.ts";
 import { scratchFolder, testWith } from "../support/tools.ts";
+import { until } from "./bare.ts";
 import { randomNumbers } from "./board.ts";
 
 type Shell = (command: string) => Promise<string>;
@@ -114,6 +115,8 @@ function deviceSet(form: VirtioOptions, n: number, folder: string) {
     const ballast = vm.device<BalloonControls>(`balloon-${n}`);
     ballast.resize("2M");
     await ballast.settled(PATIENCE);
+    ballast.resize("1M");
+    await ballast.settled(PATIENCE);
     assert.ok(Object.keys(await ballast.statistics(PATIENCE)).length > 0);
 
     if (isModern) {
@@ -162,6 +165,8 @@ for (const { flags, controller, reason, forms } of CASES) {
 
     for (const { use } of sets) await use(vm, shell);
     for (const { check } of sets) check(vm);
+    const stalls = () => vm.devices.flatMap((device) => device.diagnose());
+    await until(() => stalls().length === 0).catch(() => assert.deepEqual(stalls(), []));
     const sector = "dd if=/dev/$(named 'block/*/size' 2147483648) skip=1000000 count=1 status=none";
     assert.equal(await shell(sector), "This is sector 1000000.");
     assert.equal(

@@ -9,7 +9,10 @@ import { type DriverQueue, ScriptQueue } from "./queue.ts";
 
 /** How a script drives a device. */
 export interface DriverOptions {
-  /** The features to accept, besides VERSION_1. By default, all of the device's own. */
+  /**
+   * The features to accept, besides VERSION_1. By default, all of the device's own, and on a legacy
+   * interface ANY_LAYOUT.
+   */
   features?: readonly string[];
   /** Uses packed rings, which the device must offer. */
   packed?: boolean;
@@ -143,7 +146,9 @@ class ScriptDriver implements VirtioDriver {
   #featureWords(): number[] {
     const { name, offered } = this.#device;
     const usable = Object.keys(offered).filter((each) => !this.#isLegacy || offered[each] < 32);
-    const { features = usable.filter((each) => !(each in FEATURE)), packed } = this.#options;
+    const isUsual = (each: string): boolean =>
+      !(each in FEATURE) || (each === "ANY_LAYOUT" && this.#isLegacy);
+    const { features = usable.filter(isUsual), packed } = this.#options;
     const words = [0];
     for (
       const feature of [

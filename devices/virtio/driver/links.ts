@@ -15,6 +15,7 @@ export interface Link {
   readonly config: BusHandler;
   readStatus(): number;
   writeStatus(status: number): void;
+  /** Reads a word of the device's features first, as a driver must. */
   writeFeatures(word: number, bits: number): void;
   /** Selects a queue, and returns its largest size: 0 if there is none. */
   selectQueue(queue: number): number;
@@ -82,6 +83,8 @@ function modernPci(bus: Bus, config: BusHandler): Link {
     readStatus: () => common.read(COMMON.status, 1),
     writeStatus: (status) => common.write(COMMON.status, 1, status),
     writeFeatures(word: number, bits: number): void {
+      common.write(COMMON.offeredSelect, 4, word);
+      common.read(COMMON.offeredFeatures, 4);
       common.write(COMMON.driverSelect, 4, word);
       common.write(COMMON.driverFeatures, 4, bits);
     },
@@ -110,7 +113,10 @@ function legacyPci(bus: Bus, config: BusHandler): Link {
     config: portsAt(bus, base + LEGACY.config),
     readStatus: () => ports.read(LEGACY.status, 1),
     writeStatus: (status) => ports.write(LEGACY.status, 1, status),
-    writeFeatures: (_word, bits) => ports.write(LEGACY.driverFeatures, 4, bits),
+    writeFeatures(_word: number, bits: number): void {
+      ports.read(LEGACY.offeredFeatures, 4);
+      ports.write(LEGACY.driverFeatures, 4, bits);
+    },
     selectQueue(queue: number): number {
       ports.write(LEGACY.queueSelect, 2, queue);
       return ports.read(LEGACY.queueSize, 2);
@@ -132,6 +138,8 @@ function mmio(bus: Bus, base: number): Link {
     readStatus: () => read("Status"),
     writeStatus: (status) => write("Status", status),
     writeFeatures(word: number, bits: number): void {
+      write("DeviceFeaturesSel", word);
+      read("DeviceFeatures");
       write("DriverFeaturesSel", word);
       write("DriverFeatures", bits);
     },

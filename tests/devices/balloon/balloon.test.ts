@@ -50,6 +50,7 @@ Deno.test("inflating gives just those pages back to the host", async () => {
   assert.deepEqual(pages.map((page) => vm.memory.readInt(page * 4096, 1)), [0, 0, 7, 0]);
   assert.ok(stallsOf(vm, "balloon0").includes("balloon-actual-stale"));
   d.writeConfig(4, 4, 3);
+  d.queue(STATISTICS).offer(statistic(MEM_FREE, 1));
   assert.ok(!stallsOf(vm, "balloon0").some((rule) => rule.startsWith("balloon")));
 
   await using copy = await vm.fork();
@@ -93,5 +94,16 @@ Deno.test("statistics are fresh, and each rule can be tripped", async () => {
   await offered;
   await d.queue(INFLATE).request(words(PAGE, PAGE, 0xfffff), new Uint8Array(1));
   await d.queue(DEFLATE).request(words(PAGE + 1));
+
+  const telling = virtioDriver(vm, "balloon0", { features: ["MUST_TELL_HOST", "STATS_VQ"] });
+  assert.ok(stallsOf(vm, "balloon0").includes("balloon-stats-missing"));
+  const before = rulesOf(vm);
+  vm.memory.writeInt(PAGE * 4096, 1, 7);
+  controlsOf(vm).resize("4K");
+  await telling.queue(INFLATE).request(words(PAGE, PAGE + 1));
+  await telling.queue(DEFLATE).request(words(PAGE));
+  assert.deepEqual(rulesOf(vm), before);
+  vm.memory.writeInt((PAGE + 2) * 4096 - 1, 1, 7);
+  await telling.queue(DEFLATE).request(words(PAGE + 1));
   assert.deepEqual(new Set(rulesOf(vm)), new Set(Object.keys(BALLOON_RULES)));
 });

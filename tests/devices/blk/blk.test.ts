@@ -3,6 +3,7 @@ import { Vm } from "../../../compose.ts";
 import { blk, type BlkOptions } from "../../../devices/blk/blk.ts";
 import type { BlkControls } from "../../../devices/blk/disk.ts";
 import { BLK_RULES } from "../../../devices/blk/rules.ts";
+import { concat } from "../../../runtime/bytes.ts";
 import { bare, noise, refuses, rulesOf, summariesOf, textOf, turns, until } from "../bare.ts";
 import { randomNumbers } from "../board.ts";
 import {
@@ -146,6 +147,26 @@ Deno.test("each rule has a request that trips it", async () => {
     tripped.add(rule);
   }
 
+  const headerAndData = Uint8Array.of(...header(WRITE), ...new Uint8Array(256));
+  const split: [string[], string[], ...(Uint8Array | number)[]][] = [
+    [[], ["SEG_MAX"], header(READ), 256, 256],
+    [["blk-legacy-framing"], [], header(READ).subarray(8), header(READ).subarray(8), 512],
+    [[], ["ANY_LAYOUT"], header(READ).subarray(8), header(READ).subarray(8), 512],
+    [
+      ["blk-seg-max", "blk-legacy-framing"],
+      ["SEG_MAX"],
+      headerAndData,
+      ...[128, 128].map((length) => new Uint8Array(length)),
+    ],
+    [[], ["ANY_LAYOUT"], headerAndData, new Uint8Array(128), new Uint8Array(128)],
+  ];
+  for (const [rules, features, ...parts] of split) {
+    await using vm = await bare(blk({ size: 4096, queueSize: 4, transport: "pci-legacy" }));
+    assert.equal(await diskDriver(vm, "blk0", { features }).status(...parts), OK);
+    assert.deepEqual(new Set(rulesOf(vm)), new Set(rules));
+    for (const rule of rules) tripped.add(rule);
+  }
+
   await using vm = await bare(blk({ size: 4096, readOnly: true }));
   const d = diskDriver(vm, "blk0", { features: [] });
   assert.deepEqual([await d.write(0, sector), await d.flush()], [IO_ERROR, OK]);
@@ -156,6 +177,22 @@ Deno.test("each rule has a request that trips it", async () => {
     assert.match(vm.device("blk0").status.join(), /NEEDS_RESET/);
   }
   assert.deepEqual(tripped.union(new Set(rulesOf(vm))), new Set(Object.keys(BLK_RULES)));
+});
+
+Deno.test("a read in place fills just its buffers, and the machine hears of each", async () => {
+  const contents = noise(2 ** 20);
+  await using file = await image(contents);
+  await using vm = await bare(blk({ path: file.path }));
+  const queue = diskDriver(vm).driver.queue(0);
+  const { done } = queue.offer(header(READ, 8), 1, 70_000, 0, 2 ** 19 - 70_001, 1);
+  const written = vm.device("blk0").queue(0).inspect().pending[0].buffers.slice(1);
+  const heard = new Map<number, Uint8Array>();
+  using _ = vm.memory.onWrite((at, length) => heard.set(at, vm.memory.read(at, length)));
+  queue.notify();
+  const { bytes } = await done;
+  assert.deepEqual(bytes, concat([contents.subarray(4096, 4096 + 2 ** 19), Uint8Array.of(OK)]));
+  const filled = written.filter(({ length }) => length > 0);
+  assert.deepEqual(concat(filled.map(({ address }) => heard.get(address)!)), bytes);
 });
 
 Deno.test("a host error is an I/O error", async () => {

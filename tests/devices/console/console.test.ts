@@ -22,8 +22,8 @@ import {
 const [DEVICE_READY, ADD, REMOVE, PORT_READY, CONSOLE_PORT, RESIZE, OPEN, NAME] = Array(8).keys();
 const controlsOf = (vm: Machine) => vm.device<ConsoleControls>("console0");
 
-function multiport(vm: Machine) {
-  const driver = virtioDriver(vm, "console0");
+function multiport(vm: Machine, options = {}) {
+  const driver = virtioDriver(vm, "console0", options);
   const tell = (port: number, event: number, value = 1) =>
     driver.queue(3).request(words(port, value << 16 | event));
   const hear = async () => {
@@ -190,16 +190,16 @@ Deno.test("a terminal with no client is open, logged, and never held back", asyn
 });
 
 Deno.test("each rule can be tripped", async () => {
-  await using vm = await bare(virtioConsole());
-  const d = multiport(vm);
+  await using vm = await bare(virtioConsole({ transport: "pci-legacy" }));
+  const d = multiport(vm, { features: ["MULTIPORT"] });
   assert.ok(stallsOf(vm, "console0").includes("console-not-ready"));
   await d.tell(0, PORT_READY);
-  await d.driver.queue(3).request("short");
+  await d.driver.queue(3).request("sho", "rt");
   await d.tell(0, NAME);
   await d.tell(0, DEVICE_READY);
   await d.tell(5, OPEN);
   d.driver.queue(2).request(4).catch(() => {});
-  await until(() => vm.findings.length === 5);
+  await until(() => vm.findings.length === 6);
   assert.deepEqual(new Set(rulesOf(vm)), new Set(Object.keys(CONSOLE_RULES)));
 });
 

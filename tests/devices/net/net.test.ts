@@ -32,7 +32,8 @@ for (const transport of ["pci", "pci-legacy", "mmio", "mmio-legacy"] as const) {
     const { data } = await nic.driver.queue(0).request(5, 1521);
     assert.deepEqual(data.slice(size), frame(OTHER, MAC).reverse());
     assert.deepEqual(nic.device.counters, { sent: 1, received: 1, dropped: 0 });
-    assert.deepEqual(nic.rules(), []);
+    const framing = transport.endsWith("legacy") ? ["net-legacy-framing"] : [];
+    assert.deepEqual(nic.rules(), [...framing, ...framing]);
   });
 }
 

@@ -106,11 +106,14 @@ Deno.test("a device adds reasons of its own", async () => {
   assert.deepEqual(r.why(), ["asleep"]);
 });
 
-Deno.test("a queue that drivers poll needs no interrupt", async () => {
+Deno.test("a queue that drivers poll needs no interrupt, unless it is given one", async () => {
   await using r = await rig({ queues: [{ name: "control", polled: true }] });
   r.start(EVENT_IDX);
-  r.useMsix();
+  const { table } = r.useMsix();
   r.submit();
   r.submit();
   assert.deepEqual(r.why(), []);
+  r.map("vector", 1);
+  r.vm.bus.write(table + 16 + 12, 4, 1);
+  assert.deepEqual(r.why(), ["interrupt-masked"]);
 });

@@ -121,6 +121,8 @@ export async function rig(more = {}) {
     },
     accept(bits: number[]) {
       for (const word of new Set(bits.map((bit) => bit >> 5))) {
+        set("offeredSelect", word);
+        get("offered");
         set("featureSelect", word);
         set("features", bits.reduce((sum, bit) => bit >> 5 === word ? sum | 1 << bit : sum, 0));
       }

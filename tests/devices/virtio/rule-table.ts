@@ -23,12 +23,29 @@ const TOPICS: Record<string, Record<string, Rule>> = {
 
 const INTRODUCTION = `# Virtio rules
 
-These are the rules that [the checker](debugging-a-driver.md) holds a driver to. \`deno task
-docs:rules\` writes this page from the code.
+These are the rules that [the checker](debugging-a-driver.md) holds a driver to. The task
+\`docs:rules\` writes this page from the code.
 
 Sections are those of virtio 1.2, for PCI and split rings. A finding cites the section for the
 transport and ring in use. A _fatal_ rule is an error that also stops the device and sets
 NEEDS_RESET. A _warning_ is a SHOULD, or a lapse that does no harm on this machine.
+`;
+
+const GAPS = `
+## What is not a rule
+
+Something that a driver owes and has not done yet is no finding; \`diagnose()\` tells of it. That goes
+for a notification, an interrupt's acknowledgement, a console's PORT_OPEN, a card's ANNOUNCE_ACK, and
+a balloon's \`actual\` and statistics. These requirements are not checked:
+
+| Requirement | Why not |
+|-|-|
+| Memory barriers; what a driver ignores, assumes or reads in RAM | A device cannot see them. So only a write to a page in the balloon is found, when the page is deflated |
+| Those of features that no device here offers, such as \`size_max\` | Accepting such a feature is \`feature-not-offered\` |
+| Accepting RING_PACKED or ANY_LAYOUT; sparing notifications and descriptors | Sound drivers do otherwise, at no cost but speed |
+| The source address and finished checksums of frames | A bridge or a raw socket may rightly send any |
+| A header of its own in a legacy driver's mergeable buffers; one write for a legacy \`actual\` | Linux does neither |
+| Reading \`guest_cid\` again after a transport reset | The address never changes here |
 `;
 
 function section([topic, rules]: [string, Record<string, Rule>]) {
@@ -46,7 +63,7 @@ export async function ruleTable(): Promise<string> {
     stdin: "piped",
     stdout: "piped",
   }).spawn();
-  const text = INTRODUCTION + Object.entries(TOPICS).map(section).join("");
+  const text = INTRODUCTION + Object.entries(TOPICS).map(section).join("") + GAPS;
   await new Blob([text]).stream().pipeTo(formatter.stdin);
   return new TextDecoder().decode((await formatter.output()).stdout);
 }

@@ -71,6 +71,17 @@ const both = (
   list: Descriptor[],
   table?: Descriptor[],
 ) => [split(list, table), packed(list, table)];
+/** Moves the first buffer of `table` while the device has the chain. */
+const thenChanging = (table: number) => (offer: Mistake): Case => {
+  let release: () => void;
+  const request = () => new Promise<void>((resolve) => release = resolve);
+  return [{ request }, async (r) => {
+    offer(r);
+    r.vm.memory.writeInt(table, 4, DATA + 1);
+    release();
+    await settled(r.vm);
+  }];
+};
 const enabling = (setup: object, ...features: number[]): Mistake => (r) => {
   r.negotiate(...features);
   r.enable(setup);
@@ -96,7 +107,6 @@ const slow = () => {
     release: () => gate.release().then(() => gate = gated()),
   };
 };
-const SLOW = slow();
 
 const CASES: Record<Exclude<RuleId, "feature-select">, Case[]> = {
   "status-cleared": [statuses(1), statuses(11, 3)],
@@ -125,6 +135,7 @@ const CASES: Record<Exclude<RuleId, "feature-select">, Case[]> = {
     (r) => (statuses()(r), r.set("status", 11), r.enable()),
     statuses(15),
   ],
+  "features-not-read": [(r) => (r.claim(), r.set("featureSelect", 1), r.set("features", 1))],
   "feature-not-offered": [3, 63, 200, 5000].map((bit) => (r) => r.negotiate(bit)),
   "feature-dependency": [[CONFIGURED, (r) => assert.equal(r.negotiate(1), 3)]],
   "features-refused": [(r) => (r.negotiate(3), r.set("status", 7))],
@@ -210,6 +221,12 @@ const CASES: Record<Exclude<RuleId, "feature-select">, Case[]> = {
     enabling({ size: 0 }, RING_PACKED),
   ],
   "queue-changed": [started((r) => r.set("size", 4)), started((r) => r.set("used", DATA))],
+  "queue-incomplete": [(r) => {
+    r.negotiate();
+    r.set("descriptors", DESCRIPTORS);
+    r.set("avail", AVAIL + 0x800);
+    r.set("enable", 1);
+  }],
   "queue-enable-value": [started((r) => r.set("enable", 2)), [
     PCI,
     started((r) => r.set("enable", 0)),
@@ -244,6 +261,7 @@ const CASES: Record<Exclude<RuleId, "feature-select">, Case[]> = {
   "avail-index-backwards": [
     started((r) => (r.submit(), r.vm.memory.writeInt(AVAIL + 2, 2, 0), r.notify())),
   ],
+  "used-index": [started((r) => (r.vm.memory.writeInt(USED + 2, 2, 1), r.submit()))],
   "event-flags": [[3, 0], [2, 0], [2, SIZE, EVENT_IDX]].map(([flags, slot, ...more]) =>
     started(
       (r) => (r.vm.memory.writeInt(AVAIL, 4, flags << 16 | slot), r.notify()),
@@ -266,15 +284,10 @@ const CASES: Record<Exclude<RuleId, "feature-select">, Case[]> = {
     [never, started((r) => (r.submit(longChain(2)), r.offerHead(1), r.notify()))],
     [never, packed([[0, 1, 0], [0, 1, 0]])],
   ],
-  "descriptor-changed": [[
-    SLOW,
-    started(async (r) => {
-      r.submit();
-      r.describe([[DATA + 1, 1, WRITE]]);
-      await SLOW.release();
-      await settled(r.vm);
-    }),
-  ]],
+  "descriptor-changed": [
+    ...both([[DATA, 1, WRITE]]).map(thenChanging(DESCRIPTORS)),
+    ...both([[TABLE, 16, INDIRECT]], [[DATA, 1, WRITE]]).map(thenChanging(TABLE)),
+  ],
   "descriptor-not-available": [packed([[0, 1, NEXT], [0, 1, AVAIL_BIT]])],
   "buffer-outside-memory": [
     ...both([[0xffffff, 2, WRITE]]),
@@ -374,6 +387,17 @@ Deno.test("a legacy driver may skip FEATURES_OK, and use a queue before DRIVER_O
   r.vm.bus.out(port + 16, 2, 0);
   r.vm.bus.out(port + 18, 1, 7);
   assert.deepEqual([r.usedIndex(), r.vm.findings], [1, []]);
+});
+
+Deno.test("a packed chain that others overtake has not been changed by the driver", async () => {
+  const { request, release } = gated();
+  const slowFirst = (chain) => chain.readableLength > 1 ? request(chain) : undefined;
+  await using b = await board([echo({ transport: "mmio", queueSize: 4, request: slowFirst })]);
+  const queue = virtioDriver(b.vm, "echo", { packed: true }).queue(0);
+  const slow = queue.request("slow");
+  for (let count = 0; count < 9; count++) await queue.request("a");
+  await Promise.all([release(), slow]);
+  assert.deepEqual(b.vm.findings, []);
 });
 
 Deno.test("repeats are counted, and only the first is an event", async () => {

@@ -23,7 +23,7 @@ __attribute__((noinline)) void kick(unsigned queue) { REG(0x50) = queue; }
 void main(void) {
   REG(0); REG(4); REG(8);
   REG(0x70) = 0; REG(0x70) = 1; REG(0x70) = 3;
-  REG(0x24) = 1; REG(0x20) = 1; REG(0x70) = 11; REG(0x70);
+  REG(0x14) = 1; REG(0x10); REG(0x24) = 1; REG(0x20) = 1; REG(0x70) = 11; REG(0x70);
   REG(0x38) = 4; REG(0x80) = (unsigned)table; REG(0x90) = (unsigned)avail; REG(0xa0) = (unsigned)used;
   REG(0x44) = 1; REG(0x70) = 15;
   for (int done = 0; done < ${REQUESTS};) {

@@ -1,4 +1,5 @@
 import assert from "node:assert/strict";
+import { Vm } from "../../../compose.ts";
 import type { Chain, Supply, VirtioContext } from "../../../devices/virtio/definition.ts";
 import { virtioDevice } from "../../../devices/virtio/device.ts";
 import { virtioDriver } from "../../../devices/virtio/driver/driver.ts";
@@ -25,6 +26,20 @@ import {
   USED_BIT,
   WRITE,
 } from "./rig.ts";
+
+Deno.test("a device gets iovecs only while it may touch the guest unrecorded", async () => {
+  for (const history of [false, true]) {
+    const seen: boolean[] = [];
+    const request = async (chain) => {
+      seen.push(chain.iovecs("writable", 0, 4) !== undefined);
+      await undefined;
+      seen.push(chain.iovecs("writable", 0, 4) !== undefined);
+    };
+    await using vm = await Vm.create({ memory: "2M", history, modules: [echo({ request })] });
+    await virtioDriver(vm, "echo").queue(0).request(4);
+    assert.deepEqual(seen, [!history, false]);
+  }
+});
 
 Deno.test("a request means the same however it is split, on each transport and ring", async () => {
   const random = randomNumbers(7);
