@@ -5,6 +5,8 @@ const REGISTER = {
   magic: 0x00,
   version: 0x04,
   deviceId: 0x08,
+  offered: 0x10,
+  offeredWord: 0x14,
   features: 0x20,
   featuresWord: 0x24,
   queue: 0x30,
@@ -31,8 +33,9 @@ export function start(vm: Vm, base: number): void {
   announce(ACKNOWLEDGE);
   announce(DRIVER);
   // Only feature 32, VERSION_1.
+  write(REGISTER.offeredWord, 1);
   write(REGISTER.featuresWord, 1);
-  write(REGISTER.features, 1);
+  write(REGISTER.features, read(REGISTER.offered) & 1);
   announce(FEATURES_OK);
   if (!(read(REGISTER.status) & FEATURES_OK)) throw new Error("the features were refused");
 

@@ -14,6 +14,8 @@ export const SCRATCH = 0x10000;
 /** Of virtio over MMIO (section 4.2.2). */
 const REGISTER = {
   identity: [0x00, 0x04, 0x08],
+  offered: 0x10,
+  offeredWord: 0x14,
   features: 0x20,
   featuresWord: 0x24,
   queue: 0x30,
@@ -93,8 +95,9 @@ export class BenchQueue {
     announce(STATUS.acknowledge);
     announce(STATUS.driver);
     [eventIndex ? EVENT_IDX : 0, VERSION_1].forEach((bits, word) => {
+      write(REGISTER.offeredWord, word);
       write(REGISTER.featuresWord, word);
-      write(REGISTER.features, bits);
+      write(REGISTER.features, read(REGISTER.offered) & bits);
     });
     announce(STATUS.featuresOk);
     read(REGISTER.status);
