@@ -3,10 +3,7 @@
 import { hex } from "../../runtime/format.ts";
 import type { Machine } from "../../runtime/machine.ts";
 import { defineModule, type Module, type ModuleInstance } from "../../runtime/module.ts";
-import { saved } from "../../runtime/saved.ts";
-import { setBits, withBits } from "../bytes.ts";
 import {
-  ACTIVE_LOW,
   DELIVERY,
   DELIVERY_MODE,
   isVectored,
@@ -17,6 +14,17 @@ import {
   VECTOR,
 } from "./apic-message.ts";
 import type { IrqLines } from "./irq-lines.ts";
+import {
+  FLAT_MODEL,
+  LVT,
+  LVT_WRITABLE,
+  REGISTER,
+  SAVED,
+  SAVED_REGISTERS,
+  State,
+  TIMER_PERIODIC,
+  VECTOR_SETS,
+} from "./lapic-registers.ts";
 import { LapicTimer } from "./lapic-timer.ts";
 import { LOCAL_APIC } from "./layout.ts";
 import { apicWindow } from "./registers.ts";
@@ -24,33 +32,6 @@ import { apicWindow } from "./registers.ts";
 const IA32_APIC_BASE = 0x1b;
 const BASE = { bootProcessor: 1 << 8, enabled: 1 << 11, address: 0xffff_f000 };
 const WINDOW_SIZE = 0x1000;
-
-const REGISTER = {
-  id: 0x20,
-  version: 0x30,
-  taskPriority: 0x80,
-  processorPriority: 0xa0,
-  eoi: 0xb0,
-  logicalDestination: 0xd0,
-  destinationFormat: 0xe0,
-  spurious: 0xf0,
-  inService: 0x100,
-  triggerMode: 0x180,
-  requests: 0x200,
-  errorStatus: 0x280,
-  commandLow: 0x300,
-  commandHigh: 0x310,
-  lvt: 0x320,
-  initialCount: 0x380,
-  currentCount: 0x390,
-  divide: 0x3e0,
-} as const;
-
-const LVT = { timer: 0, thermal: 1, performance: 2, lint0: 3, lint1: 4, error: 5 } as const;
-const TIMER_PERIODIC = 1 << 17;
-const PIN_BITS = DELIVERY_MODE | ACTIVE_LOW | LEVEL_TRIGGERED;
-const LVT_WRITABLE = [TIMER_PERIODIC, DELIVERY_MODE, DELIVERY_MODE, PIN_BITS, PIN_BITS, 0]
-  .map((bits) => bits | VECTOR | MASKED);
 
 const SOFTWARE_ENABLED = 1 << 8;
 const SPURIOUS_WRITABLE = 0x3ff;
@@ -60,73 +41,6 @@ const ERROR = { sendIllegalVector: 1 << 5, receiveIllegalVector: 1 << 6 };
 const FIRST_LEGAL_VECTOR = 16;
 const PRIORITY_CLASS = 0xf0;
 const BROADCAST = 0xff;
-const FLAT_MODEL = 0xf;
-
-/** A bit for each of the 256 vectors. */
-class VectorSet {
-  readonly words = new Uint32Array(8);
-
-  has(vector: number): boolean {
-    return (this.words[vector >> 5] >>> vector & 1) !== 0;
-  }
-
-  set(vector: number, on: boolean): void {
-    this.words[vector >> 5] = withBits(this.words[vector >> 5], 1 << vector, on);
-  }
-
-  /** Zero if it is empty. */
-  highest(): number {
-    for (let word = this.words.length - 1; word >= 0; word--) {
-      if (this.words[word]) return word * 32 + 31 - Math.clz32(this.words[word]);
-    }
-    return 0;
-  }
-
-  list(): number[] {
-    return [...this.words].flatMap((bits, word) => setBits(bits).map((bit) => word * 32 + bit));
-  }
-}
-
-/** The registers as they are after a reset. */
-class State {
-  id: number = LOCAL_APIC.id;
-  taskPriority = 0;
-  logicalId = 0;
-  model = FLAT_MODEL;
-  spurious = VECTOR;
-  /** Errors gather unseen until the guest writes the error status register. */
-  newErrors = 0;
-  errorStatus = 0;
-  command = 0;
-  commandDestination = 0;
-  readonly lvt = LVT_WRITABLE.map(() => MASKED);
-  readonly requests = new VectorSet();
-  readonly inService = new VectorSet();
-  readonly levelTriggered = new VectorSet();
-}
-
-const REGISTERS = saved.object({
-  id: saved.u8,
-  taskPriority: saved.u8,
-  logicalId: saved.u8,
-  model: saved.u8,
-  spurious: saved.u16,
-  newErrors: saved.u8,
-  errorStatus: saved.u8,
-  command: saved.u32,
-  commandDestination: saved.u8,
-  lvt: saved.list(saved.u32, LVT_WRITABLE.length),
-});
-const VECTORS = saved.list(saved.u8, 0, 256);
-const SAVED = saved.object({
-  base: saved.u32,
-  registers: REGISTERS,
-  requests: VECTORS,
-  inService: VECTORS,
-  levelTriggered: VECTORS,
-  timer: saved.unchecked,
-});
-const VECTOR_SETS = ["requests", "inService", "levelTriggered"] as const;
 
 /** The service `lapic`. */
 export class LocalApic {
@@ -308,7 +222,12 @@ export class LocalApic {
   save(): unknown {
     const state = this.#state;
     const sets = Object.fromEntries(VECTOR_SETS.map((name) => [name, state[name].list()]));
-    return { base: this.#base, registers: REGISTERS(state), ...sets, timer: this.#timer.save() };
+    return {
+      base: this.#base,
+      registers: SAVED_REGISTERS(state),
+      ...sets,
+      timer: this.#timer.save(),
+    };
   }
 
   restore(untrusted: unknown): void {

@@ -210,17 +210,10 @@ class Chip {
     this.#expected = [2];
     if (!(icw1 & ICW1.single)) this.#expected.push(3);
     if (icw1 & ICW1.needsIcw4) this.#expected.push(4);
-    this.latched =
-      this.#mask =
-      this.#inService =
-      this.#highestPriority =
-      this.#icw4 =
-        0;
-    this.#specialMask =
-      this.#readsInService =
-      this.#polled =
-      this.#rotateOnAutoEoi =
-        false;
+    this.latched = this.#mask = this.#inService = 0;
+    this.#highestPriority = this.#icw4 = 0;
+    this.#specialMask = this.#readsInService = false;
+    this.#polled = this.#rotateOnAutoEoi = false;
   }
 
   /** ICW3 changes nothing, as the board fixes how the two chips are wired. */
