@@ -19,6 +19,7 @@ import type { Crash, Frame, Instruction, Symbols } from "./types.ts";
 const CONSOLE_LINES = 100;
 const CONSOLE_LINES_SHOWN = 10;
 const FINDINGS_KEPT = 16;
+const CALL = { opcode: 0xe8, length: 5 };
 /** `vmcall` and lguest's `int 0x1f`, in hex. */
 const ENDS_WITH_HYPERCALL = /(0f01c1|cd1f)$/;
 
@@ -58,6 +59,11 @@ function culprit(vm: Machine, recent: Recent | undefined, backtrace: readonly Fr
     kind === "exception" && backtrace.some(({ address }) => address === eip);
   const fault = recent?.oops ?? recent?.traps.list().findLast(isBeingHandled);
   if (fault) return fault.eip;
+  const panic = backtrace.findIndex(({ symbol }) => symbol?.startsWith("panic+"));
+  const caller = panic < 0 ? undefined : backtrace[panic + 1]?.address;
+  if (caller && readMapped(vm, caller - CALL.length, 1)[0] === CALL.opcode) {
+    return caller - CALL.length;
+  }
   const next = nextInstruction(vm);
   const [call = ""] = ENDS_WITH_HYPERCALL.exec(readMapped(vm, next - 3, 3).toHex()) ?? [];
   return next - call.length / 2;

@@ -53,6 +53,8 @@ testWith(
     const exit = await vm.wait(PATIENCE);
     assert.equal(exit.reason, "crash");
     assert.match(vm.crash!.message, /Kernel panic - not syncing: sysrq triggered crash/);
+    assert.match(vm.crash!.instruction!.symbol!, /^sysrq_handle_crash\+/);
+    assert.match(vm.crash!.instruction!.text, /^call .*<panic>$/);
     assert(vm.crash!.backtrace.some(({ symbol }) => symbol?.includes("sysrq_handle_crash")));
   },
 );
