@@ -48,7 +48,8 @@ export function guestKind(flags: MachineFlags): GuestKind {
   if (flags.replay !== undefined) return "replay";
   if (flags.restore !== undefined) return "restore";
   // Commands need programs to run, so with no root file system given they get the Linux guest's.
-  const hasRoot = flags.initrd !== undefined || /(^|\s)root=/.test(flags.append ?? "");
+  const hasRoot = flags.agent || flags.initrd !== undefined ||
+    /(^|\s)root=/.test(flags.append ?? "");
   const isWhole = flags.kernel !== undefined && hasRoot;
   if (flags.linux || (flags.exec !== undefined && !isWhole)) return "linux";
   if (flags.kernel !== undefined) return "own";

@@ -3,7 +3,7 @@
 import { pathToFileURL } from "node:url";
 import { stripVTControlCharacters } from "node:util";
 import { InputError, type Module } from "../mod.ts";
-import { errorMessage } from "./text.ts";
+import { errorMessage, lineIn } from "./text.ts";
 
 /**
  * The default export is a module, a list of modules, or a function that returns either. Without
@@ -13,7 +13,10 @@ export async function loadPlugin(path: string): Promise<Module[]> {
   const exported = await exportsOf(path).catch((error) => {
     // A syntax error goes on to draw the line of source.
     const [summary] = stripVTControlCharacters(errorMessage(error)).split("\n");
-    throw new InputError(`cannot load the plug-in ${path}: ${summary}`);
+    const line = lineIn(error, pathToFileURL(path).href);
+    throw new InputError(
+      `cannot load the plug-in ${path}: ${line ? `line ${line}: ` : ""}${summary}`,
+    );
   });
   if (exported.length > 0 && exported.every(isModule)) return exported;
   throw new InputError(

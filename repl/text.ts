@@ -1,5 +1,7 @@
 /** Makes text safe to show: nothing that a guest or a file says may drive the terminal. */
 
+import { stripVTControlCharacters } from "node:util";
+
 /** Control characters other than tab and newline, and the marks that reorder text. */
 const UNSAFE = /[^\P{Cc}\t\n]|\p{Bidi_Control}/gu;
 
@@ -22,4 +24,11 @@ export function errorMessage(error: unknown): string {
 /** Why the system refused something, without the number and the call that Deno adds. */
 export function systemReason(error: unknown): string {
   return errorMessage(error).split(" (os error")[0];
+}
+
+/** The line of the file at `url` that an error came through, if it did. */
+export function lineIn(error: unknown, url: string): string | undefined {
+  const stack = error instanceof Error ? stripVTControlCharacters(error.stack ?? "") : "";
+  return stack.split(url.slice(url.lastIndexOf("/"))).slice(1)
+    .map((rest) => /^:(\d+)/.exec(rest)?.[1]).find(Boolean);
 }

@@ -1,6 +1,7 @@
 /** Loads an answer, and puts it through its check. */
 
 import { stripVTControlCharacters } from "node:util";
+import { lineIn } from "../text.ts";
 import { checkBackwards } from "./checks/backwards.ts";
 import { checkBatching } from "./checks/batching.ts";
 import { checkBugs } from "./checks/bugs.ts";
@@ -59,6 +60,6 @@ export async function examine(
 function describe(error: unknown, url: string): string {
   if (!(error instanceof Error)) return `it threw ${show(error)}`;
   const text = stripVTControlCharacters(String(error));
-  const line = error.stack?.split(url.slice(url.lastIndexOf("/")))[1]?.match(/^:(\d+)/)?.[1];
+  const line = lineIn(error, url);
   return line === undefined ? text : `line ${line}: ${text}`;
 }

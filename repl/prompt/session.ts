@@ -3,7 +3,7 @@
 import type { Vm } from "../../mod.ts";
 import { type Lifetime, unlessAborted } from "../lifetime.ts";
 import { printable } from "../text.ts";
-import { COMMANDS } from "./commands/all.ts";
+import { COMMANDS, commandsLike } from "./commands/all.ts";
 import { parseArguments, type PromptContext, splitLine } from "./commands/command.ts";
 import { Expressions } from "./expressions.ts";
 import { GuestOutput } from "./guest-output.ts";
@@ -111,8 +111,10 @@ export class Session {
       if (!looksLikeCommand || !(error instanceof SyntaxError || error instanceof ReferenceError)) {
         throw error;
       }
+      const hint = commandsLike(line).join(" or ");
       throw new SyntaxError(
-        `${line.trim()} is no command (help lists them), and as TypeScript: ${error.message}`,
+        `${line.trim()} is no command (${hint ? `try ${hint}` : "help lists them"}), ` +
+          `and as TypeScript: ${error.message}`,
       );
     }
     if (result?.[0] === undefined) return;

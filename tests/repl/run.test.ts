@@ -129,7 +129,7 @@ Deno.test("bad input gets one line that says what would work, and status 2", asy
     ["repl --device blk,size=1M,readonly=maybe", /maybe.*on or off/],
     ["repl --device blk,path=a,path=b", /path twice/],
     ["repl --plugin absent.ts", /plug-in absent.ts/],
-    ["repl --plugin syntax.ts", /plug-in syntax.ts: .*Unexpected/],
+    ["repl --plugin syntax.ts", /plug-in syntax.ts: line 1: .*Unexpected/],
     ["repl --plugin nothing.ts", /exports no module; write/],
     ["repl --plugin throws.ts", /no luck/],
   ];

@@ -61,6 +61,7 @@ Deno.test("a failing line is named, the rest runs, and the status is 1", async (
     ["1 = 2", /SyntaxError/],
     ["'open", /Unterminated string/],
     ["rign blk0 0", /no command \(help lists them\)/],
+    ["info registers", /no command \(try regs\)/],
     ["ring", /usage: ring DEVICE \[QUEUE\]/],
     ["ring blk0", /no device "blk0"/],
     ["x 1f00", /not a whole number.*0xc0100000/],

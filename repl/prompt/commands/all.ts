@@ -34,6 +34,12 @@ export const COMMANDS: ReadonlyMap<string, Command> = new Map(
   Object.values<Commands>(GROUPS).flatMap((group) => Object.entries(group)),
 );
 
+/** Those that start as a word of `line` does, for a slip or a habit such as `info registers`. */
+export function commandsLike(line: string): string[] {
+  const starts = line.toLowerCase().match(/\b[a-z]{1,3}/g) ?? [];
+  return [...COMMANDS.keys()].filter((name) => starts.some((start) => name.startsWith(start)));
+}
+
 export function helpTable(commands: Commands): string {
   return table(
     Object.entries(commands).map(([name, each]) => [`${name} ${each.usage}`, each.summary]),

@@ -18,7 +18,10 @@ export const CONSOLE: Commands = {
   send: {
     usage: "[TEXT]",
     summary: "type TEXT and Enter on the guest's console",
-    run: ({ vm }, text = "") => vm.console.write(`${unquoted(text)}\n`),
+    run({ vm }, text = "") {
+      if (vm.exit) throw new Error(`the guest reads no more; it has ${state(vm)}`);
+      vm.console.write(`${unquoted(text)}\n`);
+    },
   },
   expect: {
     usage: "TEXT",
@@ -44,7 +47,10 @@ export const CONSOLE: Commands = {
       const finished = await Promise.race([output, paused.promise]);
       if (finished !== undefined) return finished;
       // The command has reached a breakpoint, say. It ends some time after the guest goes on.
-      output.then(print, (error) => signal.aborted || print(errorMessage(error)));
+      output.then(
+        (text) => text && print(text),
+        (error) => signal.aborted || print(errorMessage(error)),
+      );
       return state(vm);
     },
   },

@@ -30,7 +30,10 @@ async function must(
 }
 
 function failure(what: string, complaint: string): InputError {
-  const reason = complaint.trim().split("\n")[0].split(": ").at(-1) || "the command failed";
+  // The end of the line says enough, unless it is a tool that the guest lacks.
+  const parts = complaint.trim().split("\n")[0].split(": ");
+  const reason = parts.slice(parts.at(-1) === "not found" ? -2 : -1).join(": ") ||
+    "the command failed";
   return new InputError(`cannot ${what} in the guest: ${reason.replace(/\p{Cc}/gu, "")}`);
 }
 

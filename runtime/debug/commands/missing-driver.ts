@@ -25,9 +25,10 @@ export function missingDriver(device: Device, output: string, cmdline: string): 
   const hasBooted = isCarried ? complaint === NO_PORT : output.includes(PROMPT);
   if (!hasBooted || device.status.includes("DRIVER_OK")) return undefined;
   // A transport's driver sets ACKNOWLEDGE on each device that it finds.
-  return lacks(
-    device.status.includes("ACKNOWLEDGE") ? "CONFIG_VIRTIO_CONSOLE" : "CONFIG_VIRTIO_PCI",
-  );
+  const driver = device.status.includes("ACKNOWLEDGE")
+    ? "CONFIG_VIRTIO_CONSOLE"
+    : "CONFIG_VIRTIO_PCI";
+  return `${lacks(driver)}, or give an initrd that has its module`;
 }
 
 function lacks(option: string): string {

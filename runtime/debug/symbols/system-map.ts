@@ -4,12 +4,12 @@ import { hasSignature } from "../../bytes.ts";
 import type { RawSymbol } from "./table.ts";
 
 /** An address, a size if `nm -S` printed it, a type letter, a name, and perhaps `[module]`. */
-const LINE = /^0*([\da-f]{1,8})(?: ([\da-f]{8}))? ([a-z?]) (\S+)(?:\s+\[(\S+)\])?$/i;
+const LINE = /^0*([\da-f]{1,8})(?:\s+([\da-f]{8}))?\s+([a-z?])\s+(\S+)(?:\s+\[(\S+)\])?$/i;
 
 export function systemMapSymbols(bytes: Uint8Array): RawSymbol[] {
   // A file that was redirected in Windows's shell is UTF-16.
   const encoding = hasSignature(bytes, 0, "\xff\xfe") ? "utf-16le" : "utf-8";
-  return new TextDecoder(encoding).decode(bytes).split("\n").flatMap((line) => {
+  return new TextDecoder(encoding).decode(bytes).split(/[\r\n]/).flatMap((line) => {
     const [, address, size, type, name, module] = LINE.exec(line.trim()) ?? [];
     if (name === undefined) return [];
     const known = size === undefined ? undefined : parseInt(size, 16);

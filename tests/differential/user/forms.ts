@@ -12,7 +12,7 @@ export const Prefix = {
   segments: [0x26, 0x2e, 0x36, 0x3e, 0x64, 0x65],
 } as const;
 export const ESCAPE = 0x0f;
-export const PREFIXES: readonly number[] = Object.values(Prefix).flat();
+const PREFIXES: readonly number[] = Object.values(Prefix).flat();
 
 const FEATURES = new Set([
   ...["INTEL8086", "INTEL186", "INTEL286", "INTEL386", "INTEL486", "CPUID", "TSC", "MSR", "CX8"],

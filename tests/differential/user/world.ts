@@ -67,7 +67,7 @@ export const WRAPPED_DATA = local({ base: 0xf000_0000, limit: FLAT.limit });
 export const READ_ONLY_DATA = local({ restricted: true });
 export const CODE_16 = local({ contents: "code", bits: 16 });
 export const BASED_CODE = local({ contents: "code", limit: 0x5eff });
-export const EXECUTE_ONLY_CODE = local({ contents: "code", restricted: true });
+const EXECUTE_ONLY_CODE = local({ contents: "code", restricted: true });
 local({ absent: true });
 local({ absent: true, contents: "code" });
 

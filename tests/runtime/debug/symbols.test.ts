@@ -49,8 +49,9 @@ Deno.test("a System.map works however it was saved", async () => {
   const map =
     "c0100000 T first\nc0100040 t second\t[mouse]\n         U absent\nc0100080 T _etext\n";
   const windows = `\ufeff${map.replaceAll("\n", "\r\n")}`;
+  const retyped = map.replaceAll("\n", "\r").replaceAll(" ", "\t");
   const utf16 = new Uint8Array(Uint16Array.from(windows, (it) => it.charCodeAt(0)).buffer);
-  for (const file of [encode(map), encode(windows), utf16]) {
+  for (const file of [encode(map), encode(windows), utf16, encode(retyped)]) {
     await using vm = await Vm.create({ memory: "1M" });
     assert.equal(await vm.symbols.load(file), 3);
     assert.deepEqual(
