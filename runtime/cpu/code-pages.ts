@@ -112,7 +112,9 @@ export class CodePages {
       this.#tlb.forbidWrites(page.address);
     }
     frame.translations.add(translation);
-    for (let at = offset; at < offset + length; at++) frame.decoded[at >> 3] |= 1 << (at & 7);
+    for (let at = offset, end = offset + length; at < end; at = (at | 7) + 1) {
+      frame.decoded[at >> 3] |= (1 << Math.min(end - at, 8)) - 1 << (at & 7);
+    }
   }
 
   /** Discards all from each page on which these bytes touch code. Returns whether there was any. */

@@ -26,6 +26,11 @@ const ADDRESS_SIZE_PREFIX = 0x67;
 const LOCK_PREFIX = 0xf0;
 /** By `Seg`. */
 const SEGMENT_PREFIXES = [0x26, 0x2e, 0x36, 0x3e, 0x64, 0x65];
+const PREFIXES = [
+  ...[Prefix.OPERAND_SIZE, Prefix.REP, Prefix.REPNE, ADDRESS_SIZE_PREFIX, LOCK_PREFIX],
+  ...SEGMENT_PREFIXES,
+];
+const IS_PREFIX = Array.from({ length: 0x100 }, (_, byte) => PREFIXES.includes(byte));
 const Mod = {
   NO_DISPLACEMENT: 0,
   BYTE_DISPLACEMENT: 1,
@@ -63,6 +68,12 @@ function matches({ prefix, modrm }: Pattern, selector: number, byte: number): bo
   return (byte & modrm.mask) === modrm.value && !(modrm.memoryOnly && byte >> 6 === Mod.REGISTER);
 }
 
+function choose(candidates: Pattern[], selector: number, modrm: number): Pattern | undefined {
+  for (let at = 0; at < candidates.length; at++) {
+    if (matches(candidates[at], selector, modrm)) return candidates[at];
+  }
+}
+
 function readAddress(code: Reader, draft: Draft): void {
   const mod = draft.modrm >> 6;
   let absolute: boolean;
@@ -89,7 +100,7 @@ function readAddress(code: Reader, draft: Draft): void {
   if (draft.base === Reg.ESP || draft.base === Reg.EBP) draft.segment = Seg.SS;
 }
 
-function readImmediate(code: Reader, kind: Exclude<Immediate, "moffs">, size: Size): number {
+function readImmediate(code: Reader, kind: Immediate, size: Size): number {
   switch (kind) {
     case "ib":
       return code.byte();
@@ -111,13 +122,12 @@ function readOperands(code: Reader, draft: Draft, { modrm, immediates }: Pattern
     draft.isMemory = draft.modrm >> 6 !== Mod.REGISTER && !modrm.alwaysRegister;
     if (draft.isMemory) readAddress(code, draft);
   }
-  immediates.forEach((kind, at) => {
-    if (kind === "moffs") {
-      draft.isMemory = true;
-      draft.displacement = code.unsigned(draft.addressSize);
-    } else if (at === 0) draft.immediate = readImmediate(code, kind, draft.size);
-    else draft.secondImmediate = readImmediate(code, kind, draft.size);
-  });
+  if (immediates.length === 0) return;
+  if (immediates[0] === "moffs") {
+    draft.isMemory = true;
+    draft.displacement = code.unsigned(draft.addressSize);
+  } else draft.immediate = readImmediate(code, immediates[0], draft.size);
+  if (immediates.length > 1) draft.secondImmediate = readImmediate(code, immediates[1], draft.size);
 }
 
 /** Decodes the instruction at `start`. Gives undefined if it goes on past `end`. */
@@ -128,24 +138,24 @@ export function decode(
   { code16, segmented }: CodeMode,
 ): Instruction | undefined {
   const code = new Reader(bytes, start, Math.min(end, start + MAX_INSTRUCTION_LENGTH));
-  let [otherSize, otherAddressSize, locked] = [false, false, false];
+  let otherSize = false;
+  let otherAddressSize = false;
+  let locked = false;
   let repeat: number = Prefix.NONE;
   let override: number | undefined;
   let byte: number;
-  for (;;) {
-    byte = code.byte();
+  while (IS_PREFIX[byte = code.byte()]) {
     if (byte === Prefix.OPERAND_SIZE) otherSize = true;
     else if (byte === ADDRESS_SIZE_PREFIX) otherAddressSize = true;
     else if (byte === LOCK_PREFIX) locked = true;
     else if (byte === Prefix.REP || byte === Prefix.REPNE) repeat = byte;
-    else if (SEGMENT_PREFIXES.includes(byte)) override = SEGMENT_PREFIXES.indexOf(byte);
-    else break;
+    else override = SEGMENT_PREFIXES.indexOf(byte);
   }
   const candidates =
     patterns[byte === TWO_BYTE_ESCAPE ? TWO_BYTE_BASE + (byte = code.byte()) : byte];
   const modrm = candidates[0]?.modrm ? code.byte() : 0;
   const selector = repeat || (otherSize ? Prefix.OPERAND_SIZE : Prefix.NONE);
-  const pattern = candidates.find((candidate) => matches(candidate, selector, modrm));
+  const pattern = choose(candidates, selector, modrm);
   const opcode = pattern?.opcode ?? INVALID;
 
   const draft: Draft = {

@@ -45,6 +45,7 @@ export interface Opcode extends OpcodeTraits {
    */
   readonly encoding: string;
   readonly name: string;
+  /** Opcodes that share this share their cold handlers, so they must have the same `flow`. */
   readonly emit: (m: Emitter) => void;
 }
 

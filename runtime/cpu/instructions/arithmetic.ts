@@ -60,6 +60,7 @@ function binaryOpcodes([name, operate]: [string, Operation], group: number): Opc
     else operate(m, target.get(), source);
   };
   const toRm = (m: Emitter, source: I32): void => apply(m, writes ? m.target() : m.rm(), source);
+  const withImmediate = (m: Emitter): void => toRm(m, immediate(m));
   const traits = { lockable: writes };
   const first = group * 8;
   return [
@@ -68,8 +69,8 @@ function binaryOpcodes([name, operate]: [string, Operation], group: number): Opc
     ...bothSizes(`${hexByte(first + 4)} iz`, name, (m) => {
       apply(m, m.register(Reg.EAX), immediate(m));
     }),
-    ...bothSizes(`80 /${group} iz`, name, (m) => toRm(m, immediate(m)), traits),
-    ...bothSizes(`82 /${group} is`, name, (m) => toRm(m, immediate(m)), traits),
+    ...bothSizes(`80 /${group} iz`, name, withImmediate, traits),
+    ...bothSizes(`82 /${group} is`, name, withImmediate, traits),
   ];
 }
 

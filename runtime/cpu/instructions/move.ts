@@ -66,6 +66,8 @@ function translate(m: Emitter): void {
   al.set(m.memory(1, { offset }).get());
 }
 
+function nothing(): void {}
+
 const LOCKABLE = { lockable: true };
 /** Prefetches, and the encodings that later processors turned into other hints. */
 const HINT_NOPS = [0x18, 0x19, 0x1a, 0x1b, 0x1c, 0x1d, 0x1e, 0x1f];
@@ -105,8 +107,8 @@ export const moveOpcodes: Opcode[] = [
   ]),
 
   // The first that fits wins, so `nop` goes before the exchange of EAX with itself.
-  op("90", "nop", () => {}),
-  ...HINT_NOPS.map((byte) => op(`0F ${hexByte(byte)} /r`, "nop", () => {})),
+  op("90", "nop", nothing),
+  ...HINT_NOPS.map((byte) => op(`0F ${hexByte(byte)} /r`, "nop", nothing)),
   op("90+r", "xchg", (m) => exchange(m.reg(), m.register(Reg.EAX))),
   ...bothSizes("86 /r", "xchg", (m) => exchange(m.target(), m.reg()), LOCKABLE),
   ...bothSizes("0F C0 /r", "xadd", exchangeAndAdd, LOCKABLE),

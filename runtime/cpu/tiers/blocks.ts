@@ -169,7 +169,7 @@ export class Blocks {
     let record = block + BlockField.records;
     let length = 0;
     for (const instruction of instructions) {
-      writeRecord(state.view, record, this.#handlers.slotFor(instruction), instruction);
+      writeRecord(state.words, record, this.#handlers.slotFor(instruction), instruction);
       record += RECORD_BYTES;
       length += instruction.length;
     }

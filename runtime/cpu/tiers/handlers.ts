@@ -132,7 +132,7 @@ function formKey(instruction: Instruction): number {
   const { opcode, size, addressSize, isMemory, repeat, segmented, immediate } = instruction;
   // These leave out what they do not use, or their handlers could outnumber a record's 16 bits.
   const sparing = opcode.constantImmediate;
-  let key = sparing ? immediate & 0xff : Number(size === 4);
+  let key = sparing ? immediate & 0xff : size >> 1;
   key = key << 1 | Number(addressSize === 4 && (isMemory || !sparing));
   key = key << 1 | Number(isMemory);
   key = key << 1 | Number(repeat === "rep");
@@ -141,21 +141,24 @@ function formKey(instruction: Instruction): number {
   return key << 1 | Number(usesFlatSegment(instruction));
 }
 
-/** Shared by all the CPUs of a process. */
-const written = new Map<Opcode, Map<number, Subroutine>>();
+/** Shared by all the CPUs of a process, and by the opcodes that mean the same. */
+const written = new Map<Opcode["emit"], Subroutine[]>();
 
-function handlerFor(example: Instruction): Subroutine {
-  const forms = written.getOrInsertComputed(example.opcode, () => new Map());
-  return forms.getOrInsertComputed(formKey(example), () => {
-    return subroutine(`cold ${example.opcode.name}`, handlers.params, undefined, (f, record) => {
-      new ColdTier(f, record, example).emit();
-    });
-  });
+function handlerFor(example: Instruction, form: number): Subroutine {
+  const { name, emit } = example.opcode;
+  return written.getOrInsert(emit, [])[form] ??= subroutine(
+    `cold ${name}`,
+    handlers.params,
+    undefined,
+    (f, record) => new ColdTier(f, record, example).emit(),
+  );
 }
 
 /** The handlers that one CPU has needed so far. */
 export class HandlerTable {
-  readonly #slots = new Map<Subroutine, number>();
+  /** For each meaning, the slots of its forms. */
+  readonly #slots = new Map<Opcode["emit"], number[]>();
+  #slotsUsed = 0;
 
   constructor(private readonly core: Core) {
     // Slot 0, which a record of zeros leads to.
@@ -163,17 +166,19 @@ export class HandlerTable {
   }
 
   slotFor(instruction: Instruction): number {
-    const handler = handlerFor(instruction);
-    return this.#slots.get(handler) ?? this.#install(handler);
+    const { emit } = instruction.opcode;
+    const slots = this.#slots.get(emit) ?? this.#slots.getOrInsert(emit, []);
+    const form = formKey(instruction);
+    return slots[form] ??= this.#install(handlerFor(instruction, form));
   }
 
   #install(handler: Subroutine): number {
     const { linker } = this.core;
     const table = linker.tables[HANDLER_TABLE];
-    const slot = this.#slots.size;
+    const slot = this.#slotsUsed++;
     if (slot === table.length) table.grow(slot);
     table.set(slot, linker.link(handler));
-    this.#slots.set(handler, slot);
+
     return slot;
   }
 }

@@ -27,21 +27,18 @@ const REMEMBERED_JUMPS = 8;
 const WORD = 4;
 export const JUMP_LOG_BYTES = WORD * (1 + REMEMBERED_JUMPS);
 
+/** Whole words are quicker to write than fields, and a new process writes very many. */
 export function writeRecord(
-  view: DataView,
+  words: Int32Array,
   record: number,
   handler: number,
   from: Instruction,
 ): void {
-  view.setUint16(record + At.handler, handler, true);
-  view.setUint8(record + At.length, from.length);
-  view.setUint8(record + At.modrm, from.modrm);
-  view.setInt32(record + At.displacement, from.displacement | from.secondImmediate, true);
-  view.setInt32(record + At.immediate, from.immediate, true);
-  view.setUint8(record + At.segment, from.segment);
-  view.setUint8(record + At.base, from.base);
-  view.setUint8(record + At.index, from.index);
-  view.setUint8(record + At.scale, from.scale);
+  words[record + At.handler >> 2] = handler | from.length << 16 | from.modrm << 24;
+  words[record + At.displacement >> 2] = from.displacement | from.secondImmediate;
+  words[record + At.immediate >> 2] = from.immediate;
+  words[record + At.segment >> 2] = from.segment | from.base << 8 | from.index << 16 |
+    from.scale << 24;
 }
 
 export function handlerOf(record: I32): I32 {
