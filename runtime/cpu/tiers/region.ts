@@ -56,8 +56,8 @@ export class RegionCompiler {
   /** The EIP of the entry. */
   readonly #origin: I32;
   readonly #depth: I32;
-  /** The way out that all the rare exits share, and the address that it leads to. */
-  #rareExit!: Label;
+  /** The ways out that the rare exits share, by `Node.depth`, and the address that they lead to. */
+  readonly #rareExits: Label[] = [];
   readonly #rareTarget: Variable<I32>;
 
   constructor(
@@ -82,16 +82,27 @@ export class RegionCompiler {
     const fuel = this.#fuel.value;
     const refuse = (): void => leaveRegion(f, this.#origin, fuel, Outcome.CARRY_ON);
     f.ifRarely(this.#lacksFuel(), refuse);
-    if (this.#shapes.keys().some(({ callsOut }) => callsOut)) {
+    const nodes = [...this.#shapes.keys()];
+    if (nodes.some(({ callsOut, depth }) => callsOut || depth > 0)) {
       f.ifRarely(this.#depth.ge(MAX_CALL_DEPTH), refuse);
     }
-    f.block((end) => {
-      this.#rareExit = end;
-      this.#emitTree(this.entry);
+    this.#emitExits(0, Math.max(...nodes.map(({ depth }) => depth)));
+    this.#chain(this.#rareTarget.value);
+  }
+
+  /** To leave a function that was taken in is to call its rest, so that calls and returns pair. */
+  #emitExits(depth: number, deepest: number): void {
+    const { f } = this;
+    const [fuel, target] = [this.#fuel.value, this.#rareTarget.value];
+    f.block((exit) => {
+      this.#rareExits[depth] = exit;
+      if (depth === deepest) return this.#emitTree(this.entry);
+      this.#emitExits(depth + 1, deepest);
+      this.#fuel.set(this.#callRegion(this.#slotAt(target), target));
+      this.#rareTarget.set(peek("i32", State.eip));
     });
     // After a call, the fuel may carry an outcome that is for the dispatcher.
     f.if(fuel.ltS(0), () => f.return(fuel));
-    this.#chain(this.#rareTarget.value);
   }
 
   /** Emits a node and all that it dominates. Control never falls out of the bottom. */
@@ -143,7 +154,7 @@ export class RegionCompiler {
 
     const { condition, target } = m.transfer;
     if (node.callsOut) return this.#call(node, target);
-    if (instruction.opcode.flow === "system call") return this.#callKernel(target);
+    if (instruction.opcode.flow === "system call") return this.#callKernel(node, target);
     if (instruction.opcode.flow === "system return") return this.#leave(target, Outcome.CARRY_ON);
     const { taken, onward } = node;
     const take = (): void => taken ? this.#follow(node, taken) : this.#goTo(node, target);
@@ -163,8 +174,8 @@ export class RegionCompiler {
     for (const edge of node.expected) {
       this.#aside(target.eq(this.#at(edge.distance)), false, () => this.#follow(node, edge));
     }
-    if (node.instruction.opcode.flow !== "return") return this.#chain(target);
-    if (node.expected.length > 0) this.#leaveRarely(target);
+    if (node.instruction.opcode.flow !== "return") return this.#leaveFor(node.depth, target);
+    if (node.depth > 0) this.#leaveRarely(node.depth - 1, target);
     else this.#leave(target, Outcome.RETURNED);
   }
 
@@ -175,7 +186,7 @@ export class RegionCompiler {
     const onward = node.onward!;
     this.#known.save();
     const slot = node.taken ? this.#slotFor(node.taken.distance) : this.#slotAt(target);
-    this.#fuel.set(f.callIndirect(regions, slot, target, this.#fuel.value, this.#depth.add(1)));
+    this.#fuel.set(this.#callRegion(slot, target));
 
     // Most functions leave the frame as they found it, and then its windows are still good.
     const [esp, ebp] = [Reg.ESP, Reg.EBP].map((index) => registers.known.values[index]);
@@ -192,7 +203,7 @@ export class RegionCompiler {
         }
         f.branch(asExpected);
       });
-      this.#leaveRarely(peek("i32", State.eip));
+      this.#leaveRarely(node.depth, peek("i32", State.eip));
     });
     for (const [index, value] of frame) registers.learn(index, value);
     this.#known.forgetAllBut(frame.map(([index]) => index));
@@ -200,23 +211,27 @@ export class RegionCompiler {
   }
 
   /** The regions that wait for this one were made for a process, so no kernel may return to them. */
-  #callKernel(target: I32): void {
+  #callKernel(node: Node, target: I32): void {
     const { f } = this;
     this.#known.save();
     const slot = regionSlot(keyAt(i32(SUPERVISOR_TLB), target));
-    const result = f.callIndirect(regions, slot, target, this.#fuel.value, this.#depth.add(1));
+    const result = this.#callRegion(slot, target);
     const isAway = peek("i32", State.tlb).ne(this.#tlb);
     f.ifRarely(hasEscaped(result).or(isAway), () => f.return(result.or(Outcome.CARRY_ON)));
     this.#fuel.set(result.and(MAX_FUEL));
-    this.#chain(f.load("i32", State.eip));
+    this.#leaveFor(node.depth, f.load("i32", State.eip));
+  }
+
+  #callRegion(slot: I32, target: I32): I32 {
+    return this.f.callIndirect(regions, slot, target, this.#fuel.value, this.#depth.add(1));
   }
 
   #follow(source: Node, { node, distance, cold }: Edge): void {
-    if (!node) return cold ? this.#leaveRarely(this.#at(distance)) : this.#leaveFor(distance);
+    const depth = node?.depth ?? source.depth - Number(source.instruction.opcode.flow === "return");
+    const leave = (): void => this.#leaveFor(depth, this.#at(distance), this.#slotFor(distance));
+    if (!node) return cold ? this.#leaveRarely(depth, this.#at(distance)) : leave();
     const [from, to] = [this.#shapes.get(source)!, this.#shapes.get(node)!];
-    if (to.order <= from.order) {
-      return dominates(to, from) ? this.#repeat(node) : this.#leaveFor(distance);
-    }
+    if (to.order <= from.order) return dominates(to, from) ? this.#repeat(node) : leave();
     if (to.forwardEdges === 1) return this.#emitTree(node);
     const { label, paths } = this.#merges.get(node)!;
     this.#known.save();
@@ -229,7 +244,7 @@ export class RegionCompiler {
     const { label, steady } = this.#loops.get(head)!;
     const { registers } = this.#known;
     this.#known.save();
-    const leave = (): void => this.#leaveRarely(this.#at(head.distance));
+    const leave = (): void => this.#leaveRarely(head.depth, this.#at(head.distance));
     this.f.ifRarely(this.#lacksFuel(), leave);
     steady.forEach((value, index) => {
       const now = registers.current(index);
@@ -253,19 +268,20 @@ export class RegionCompiler {
     leaveRegion(this.f, eip, this.#fuel.value, outcome);
   }
 
-  #leaveRarely(target: I32): void {
+  #leaveRarely(depth: number, target: I32): void {
     this.#known.save();
     this.#rareTarget.set(target);
-    this.f.branch(this.#rareExit);
+    this.f.branch(this.#rareExits[depth]);
   }
 
   /** A busy exit has a jump of its own, since hosts predict one best if it has a single target. */
-  #leaveFor(distance: number): void {
-    this.#chain(this.#at(distance), this.#slotFor(distance));
+  #leaveFor(depth: number, target: I32, slot?: I32): void {
+    if (depth > 0) return this.#leaveRarely(depth, target);
+    this.#known.save();
+    this.#chain(target, slot);
   }
 
   #chain(target: I32, slot: I32 = this.#slotAt(target)): void {
-    this.#known.save();
     this.f.tailCall(regions, slot, target, this.#fuel.value, this.#depth);
   }
 
@@ -285,8 +301,9 @@ export class RegionCompiler {
     if (known.pages.has(this.#pageDistance(distance))) return;
     const eip = this.#at(distance);
     const moved = entryMapOf(this.#tlb, this.#linear(eip)).ne(page.entryMap);
-    if (distance === node.distance) this.#aside(moved, true, () => this.#leaveRarely(eip));
-    else this.#escape(node, moved);
+    if (distance === node.distance) {
+      this.#aside(moved, true, () => this.#leaveRarely(node.depth, eip));
+    } else this.#escape(node, moved);
     known.pages = new Map(known.pages).set(this.#pageDistance(distance), page);
   }
 
