@@ -11,6 +11,7 @@ import { keyOf, leaveRegion, NO_REGION, Outcome, regions } from "./calling.ts";
 import { dependOn } from "./fetch.ts";
 import { type Node, planRegion } from "./plan.ts";
 import { RegionCompiler } from "./region.ts";
+import { structure } from "./structure.ts";
 
 /** A module costs far more than a function, in time and in memory, so regions share one. */
 const BATCH_SIZE = 16;
@@ -62,8 +63,9 @@ export class HotTier {
       if (known.slot === NO_REGION) this.#install();
       return blocks.postpone(block, blocks.threshold + 1);
     }
-    const nodes = planRegion(core, blocks, linear);
-    if (nodes.length === 0) return blocks.postpone(block, Infinity);
+    const entry = planRegion(core, blocks, linear);
+    if (!entry) return blocks.postpone(block, Infinity);
+    const nodes = structure(entry);
 
     core.state.spend(nodes.length * COMPILE_COST);
 
@@ -79,7 +81,7 @@ export class HotTier {
     };
     batch.builder.add(
       subroutine(`hot ${hex(linear, 8)}`, regions.params, regions.result, (f, ...args) => {
-        new RegionCompiler(f, nodes[0], args, careful).emit();
+        new RegionCompiler(f, nodes, args, careful).emit();
       }),
     );
     batch.regions.push(this.#track(key, nodes));

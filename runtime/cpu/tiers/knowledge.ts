@@ -1,14 +1,14 @@
 /** What is known at one point of a region while it is compiled, and what stays so where paths meet. */
 
-import type { CodePage } from "../code-pages.ts";
 import { commonFlags, Flags, type KnownFlags } from "../flags.ts";
 import type { FunctionBuilder, Variable } from "../wasm/function.ts";
 import type { I32, Value } from "../wasm/value.ts";
+import { leaveRegion, Outcome } from "./calling.ts";
 import { commonValues, type KnownRegisters, RegisterCache } from "./register-cache.ts";
 import { type Window, Windows } from "./windows.ts";
 
 /** The pages that are known to be mapped as when the region was planned, by their distance. */
-type CheckedPages = ReadonlyMap<number, CodePage>;
+type CheckedPages = readonly number[];
 
 export interface Known {
   readonly flags: KnownFlags;
@@ -22,7 +22,7 @@ export class Knowledge {
   readonly flags: Flags;
   readonly registers: RegisterCache;
   readonly windows: Windows;
-  pages: CheckedPages = new Map();
+  pages: CheckedPages = [0];
   /** Instructions on the current path that the fuel has not yet been charged for. */
   uncharged = 0;
   /** What the loops around this point will need on their next turn. */
@@ -30,8 +30,8 @@ export class Knowledge {
 
   constructor(
     private readonly f: FunctionBuilder,
-    private readonly fuel: Variable<I32>,
-    tlb: I32,
+    private readonly charged: Variable<I32>,
+    readonly tlb: I32,
     careful: boolean,
   ) {
     this.flags = new Flags(f);
@@ -58,11 +58,26 @@ export class Knowledge {
     this.uncharged = known.uncharged;
   }
 
+  get fuel(): I32 {
+    return this.charged.value.sub(this.uncharged);
+  }
+
+  /** Hands the instruction at `eip` to the cold tier if there is trouble. */
+  escape(eip: I32, trouble: I32): void {
+    if (trouble.constant === 0) return;
+    // Stores are cheap, and here they serve every later exit too.
+    this.registers.save();
+    this.f.ifRarely(trouble, () => {
+      this.flags.store();
+      leaveRegion(this.f, eip, this.fuel, Outcome.ESCAPED);
+    });
+  }
+
   /** Brings memory and the fuel up to date. */
   save(): void {
     this.flags.save();
     this.registers.save();
-    if (this.uncharged) this.fuel.set(this.fuel.value.sub(this.uncharged));
+    if (this.uncharged) this.charged.set(this.fuel);
     this.uncharged = 0;
   }
 
@@ -72,7 +87,7 @@ export class Knowledge {
       flags: commonFlags(a.flags, b.flags),
       registers: commonValues(a.registers, b.registers),
       windows: a.windows.filter((window) => b.windows.includes(window)),
-      pages: new Map([...a.pages].filter(([distance]) => b.pages.has(distance))),
+      pages: a.pages.filter((distance) => b.pages.includes(distance)),
       uncharged: 0,
     }));
     this.recycle();
@@ -100,7 +115,9 @@ export class Knowledge {
   }
 
   #live(): (Value | undefined)[] {
-    const live = this.#carried.concat(this.registers.known.values, this.flags.live);
+    const live = this.flags.live;
+    for (const value of this.#carried) live.push(value);
+    for (const value of this.registers.known.values) live.push(value);
     for (const { pointer } of this.windows.open) live.push(pointer);
     return live;
   }

@@ -10,7 +10,7 @@ import { i32 } from "../wasm/value.ts";
 import { Reg } from "../x86.ts";
 import type { Node } from "./plan.ts";
 import { locateRegister } from "./register-cache.ts";
-import { dominates, type Shape } from "./structure.ts";
+import { dominates } from "./structure.ts";
 
 interface Effects {
   /** One bit for each register. */
@@ -60,8 +60,8 @@ function pointerOf(instruction: Instruction): number {
 }
 
 /** A wrong guess only costs time, since each turn of the loop is checked against it. */
-export function steadyPointers(loop: readonly Node[], shapes: Map<Node, Shape>): number[] {
-  const [head, last] = [loop[0], shapes.get(loop.at(-1)!)!];
+export function steadyPointers(loop: readonly Node[]): number[] {
+  const [head, last] = [loop[0], loop.at(-1)!.shape];
   if (head.instruction.segmented) return [];
   const calls = loop.some(({ callsOut, depth }) => callsOut || depth > head.depth);
   const pointers = new Set<number>();
@@ -73,7 +73,7 @@ export function steadyPointers(loop: readonly Node[], shapes: Map<Node, Shape>):
     const pointer = pointerOf(node.instruction);
     // Off the stack, a pointer that is not used on every turn may well be null.
     const onStack = pointer === Reg.ESP || pointer === Reg.EBP;
-    if (onStack || !calls && dominates(shapes.get(node)!, last)) pointers.add(pointer);
+    if (onStack || !calls && dominates(node.shape, last)) pointers.add(pointer);
   }
   if (calls) pointers.add(Reg.ESP);
   pointers.delete(NO_REGISTER);

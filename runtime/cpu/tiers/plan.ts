@@ -20,9 +20,9 @@ const WARM_SHARE = 1 / 8;
 export interface Edge {
   readonly distance: number;
   /** Undefined where the edge leaves the region. */
-  node?: Node;
+  node: Node | undefined;
   /** The guest has seldom gone this way. */
-  cold?: boolean;
+  cold: boolean;
 }
 
 export interface Node {
@@ -39,10 +39,27 @@ export interface Node {
   /** To a target that is in the instruction. */
   taken?: Edge;
   /** To the targets that a computed one is likely to be. */
-  expected: Edge[];
+  expected: readonly Edge[];
   /** It is a call whose function is not part of the region. */
   callsOut: boolean;
+  /** Filled in by `structure`. */
+  readonly shape: Shape;
 }
+
+export interface Shape {
+  /** Its place in reverse postorder, in which every edge but a loop's goes forwards. */
+  order: number;
+  dominator: Shape | undefined;
+  forwardEdges: number;
+  /** If it is the head of a loop, the nodes from it to the last that leads back to it. */
+  loop: readonly Node[] | undefined;
+  inLoop: boolean;
+  /** The nodes that it dominates and that several edges lead to, last first. */
+  merges: readonly Node[];
+}
+
+export const UNORDERED = -1;
+const NONE: readonly never[] = [];
 
 /** Where an edge waits to be followed. */
 interface Lead {
@@ -60,8 +77,12 @@ interface Body {
   readonly returns?: Edge;
 }
 
+function edgeTo(distance: number): Edge {
+  return { distance: distance | 0, node: undefined, cold: false };
+}
+
 function edgeAfter({ distance, instruction }: Node): Edge {
-  return { distance: distance + instruction.length | 0 };
+  return edgeTo(distance + instruction.length);
 }
 
 class Planner {
@@ -101,12 +122,12 @@ class Planner {
   }
 
   /** Gives a transfer of control its edges, and returns those that are to be followed in `body`. */
-  #connect(node: Node, blockAt: number, body: Body, limit: number): Edge[] {
+  #connect(node: Node, blockAt: number, body: Body, limit: number): readonly Edge[] {
     const { opcode: { flow }, immediate, size } = node.instruction;
     const onward = edgeAfter(node);
     // A 16-bit target wraps, so it is not at a fixed distance.
     if (size !== 4) return flow === "branch" ? [node.onward = onward] : [];
-    const taken = { distance: onward.distance + immediate | 0 };
+    const taken = edgeTo(onward.distance + immediate);
     switch (flow) {
       case "branch":
         return [node.taken = taken, node.onward = onward];
@@ -133,7 +154,7 @@ class Planner {
   #likelyTargets(jump: Node, blockAt: number): Edge[] {
     const block = this.#blockAt(blockAt);
     const distances = block ? this.blocks.jumpDistances(block) : [];
-    return distances.map((distance) => ({ distance: jump.distance + distance | 0 }));
+    return distances.map((distance) => edgeTo(jump.distance + distance));
   }
 
   #inline(entry: Edge, caller: Body, returns: Edge, limit: number): boolean {
@@ -174,13 +195,34 @@ class Planner {
     const second = instruction ? undefined : this.#pageAt(distance + PAGE_SIZE);
     if (second) instruction = decodeAt(this.core, page, offset, second);
     if (!instruction || instruction.opcode.flow === "system") return undefined;
-    return { instruction, distance, page, offset, second, depth, expected: [], callsOut: false };
+    const shape = {
+      order: UNORDERED,
+      dominator: undefined,
+      forwardEdges: 0,
+      loop: undefined,
+      inLoop: false,
+      merges: NONE,
+    };
+
+    return {
+      instruction,
+      distance,
+      page,
+      offset,
+      second,
+      depth,
+      callsOut: false,
+      shape,
+      onward: undefined,
+      taken: undefined,
+      expected: NONE,
+    };
   }
 }
 
-/** The nodes of the region at a linear address, its entry first. None if it cannot be compiled. */
-export function planRegion(core: Core, blocks: Blocks, linear: number): Node[] {
+/** The entry of the region at a linear address, if that can be compiled. */
+export function planRegion(core: Core, blocks: Blocks, linear: number): Node | undefined {
   const planner = new Planner(core, blocks, linear);
-  planner.grow({ nodes: new Map(), depth: 0 }, { distance: 0 }, MAX_REGION_INSTRUCTIONS);
-  return planner.nodes;
+  planner.grow({ nodes: new Map(), depth: 0 }, edgeTo(0), MAX_REGION_INSTRUCTIONS);
+  return planner.nodes[0];
 }

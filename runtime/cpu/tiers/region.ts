@@ -4,7 +4,7 @@
  */
 
 import type { CodePage } from "../code-pages.ts";
-import { Emitter, type Tier } from "../emitter.ts";
+import { Emitter } from "../emitter.ts";
 import { State, SUPERVISOR_TLB, USER_TLB } from "../layout.ts";
 import { entryMapOf } from "../tlb-lookup.ts";
 import {
@@ -15,7 +15,7 @@ import {
   type Variable,
 } from "../wasm/function.ts";
 import { type I32, i32 } from "../wasm/value.ts";
-import { PAGE_MASK, PAGE_SHIFT, PAGE_SIZE, Reg } from "../x86.ts";
+import { PAGE_SHIFT, PAGE_SIZE, Reg } from "../x86.ts";
 import {
   hasEscaped,
   keyAt,
@@ -28,11 +28,15 @@ import {
   regions,
   regionSlot,
 } from "./calling.ts";
+import { HotInstruction } from "./hot-instruction.ts";
 import { Knowledge, type Known } from "./knowledge.ts";
 import { steadyPointers } from "./loops.ts";
 import type { Edge, Node } from "./plan.ts";
 import { areSame } from "./register-cache.ts";
-import { dominates, type Shape, structure } from "./structure.ts";
+import { dominates } from "./structure.ts";
+
+/** In temporaries. */
+const RECYCLING_INTERVAL = 6;
 
 /** Where paths meet, and what was known on each. */
 interface Merge {
@@ -47,8 +51,9 @@ interface Loop {
 }
 
 export class RegionCompiler {
+  readonly #entry: Node;
   readonly #known: Knowledge;
-  readonly #shapes: Map<Node, Shape>;
+
   readonly #merges = new Map<Node, Merge>();
   readonly #loops = new Map<Node, Loop>();
   readonly #tlb: I32;
@@ -62,19 +67,18 @@ export class RegionCompiler {
 
   constructor(
     private readonly f: FunctionBuilder,
-    private readonly entry: Node,
+    private readonly nodes: readonly Node[],
     [eip, fuel, depth]: Values<typeof regions.params>,
     careful: boolean,
   ) {
-    const { page, offset } = entry;
-    this.#shapes = structure(entry);
+    const { page, offset } = this.#entry = nodes[0];
+
     this.#tlb = i32(page.mode.user ? USER_TLB : SUPERVISOR_TLB);
     this.#origin = page.home === undefined ? eip : i32(page.home + offset);
     this.#depth = depth;
     [this.#fuel, this.#rareTarget] = [f.permanent("i32"), f.permanent("i32")];
     this.#fuel.set(fuel);
     this.#known = new Knowledge(f, this.#fuel, this.#tlb, careful);
-    this.#known.pages = new Map([[0, page]]);
   }
 
   emit(): void {
@@ -82,7 +86,7 @@ export class RegionCompiler {
     const fuel = this.#fuel.value;
     const refuse = (): void => leaveRegion(f, this.#origin, fuel, Outcome.CARRY_ON);
     f.ifRarely(this.#lacksFuel(), refuse);
-    const nodes = [...this.#shapes.keys()];
+    const { nodes } = this;
     if (nodes.some(({ callsOut, depth }) => callsOut || depth > 0)) {
       f.ifRarely(this.#depth.ge(MAX_CALL_DEPTH), refuse);
     }
@@ -96,7 +100,7 @@ export class RegionCompiler {
     const [fuel, target] = [this.#fuel.value, this.#rareTarget.value];
     f.block((exit) => {
       this.#rareExits[depth] = exit;
-      if (depth === deepest) return this.#emitTree(this.entry);
+      if (depth === deepest) return this.#emitTree(this.#entry);
       this.#emitExits(depth + 1, deepest);
       this.#fuel.set(this.#callRegion(this.#slotAt(target), target));
       this.#rareTarget.set(peek("i32", State.eip));
@@ -107,13 +111,16 @@ export class RegionCompiler {
 
   /** Emits a node and all that it dominates. Control never falls out of the bottom. */
   #emitTree(node: Node): void {
-    const { loop, merges } = this.#shapes.get(node)!;
+    const { loop, merges } = node.shape;
     if (!loop) return this.#emitWithin(node, merges);
     const known = this.#known;
-    const pointers = steadyPointers(loop, this.#shapes);
+    const pointers = steadyPointers(loop);
     known.save();
     for (const index of pointers) {
-      known.windows.reserve(known.registers.read(index, 4), (miss) => this.#escape(node, miss));
+      known.windows.reserve(
+        known.registers.read(index, 4),
+        (miss) => known.escape(this.#at(node.distance), miss),
+      );
     }
     known.registers.sendHome();
     known.forgetAllBut(pointers);
@@ -137,17 +144,22 @@ export class RegionCompiler {
     // Every way here may have turned out to be impossible.
     if (paths.length === 0) return;
     this.#known.meet(paths);
-    if (this.#shapes.get(merges[0])!.inLoop) this.#known.registers.fetchFromHome();
+    if (merges[0].shape.inLoop) this.#known.registers.fetchFromHome();
     this.#emitTree(merges[0]);
   }
 
   #emitInstruction(node: Node): void {
     const { instruction, distance, page, second } = node;
-    this.#known.recycle();
+    if (this.f.taken >= RECYCLING_INTERVAL) this.#known.recycle();
     this.#checkPage(node, distance, page);
     if (second) this.#checkPage(node, distance + PAGE_SIZE, second);
 
-    const m = new Emitter(this.f, this.#known.flags, instruction, this.#tierFor(node));
+    const m = new Emitter(
+      this.f,
+      this.#known.flags,
+      instruction,
+      new HotInstruction(this.#known, node.instruction, this.#at(distance)),
+    );
     instruction.opcode.emit(m);
     this.#known.uncharged++;
     if (!m.transfer) return this.#follow(node, node.onward!);
@@ -230,7 +242,8 @@ export class RegionCompiler {
     const depth = node?.depth ?? source.depth - Number(source.instruction.opcode.flow === "return");
     const leave = (): void => this.#leaveFor(depth, this.#at(distance), this.#slotFor(distance));
     if (!node) return cold ? this.#leaveRarely(depth, this.#at(distance)) : leave();
-    const [from, to] = [this.#shapes.get(source)!, this.#shapes.get(node)!];
+    const from = source.shape;
+    const to = node.shape;
     if (to.order <= from.order) return dominates(to, from) ? this.#repeat(node) : leave();
     if (to.forwardEdges === 1) return this.#emitTree(node);
     const { label, paths } = this.#merges.get(node)!;
@@ -290,69 +303,21 @@ export class RegionCompiler {
   }
 
   #slotFor(distance: number): I32 {
-    const page = this.#known.pages.get(this.#pageDistance(distance));
-    if (!page) return this.#slotAt(this.#at(distance));
-    return regionSlot(keyOf(page.entryMap, this.entry.offset + distance & PAGE_MASK));
+    const { page, offset } = this.#entry;
+    if (this.#pageDistance(distance) !== 0) return this.#slotAt(this.#at(distance));
+    return regionSlot(keyOf(page.entryMap, offset + distance));
   }
 
   /** Another process may have another page here, or this one may have left the TLB. */
   #checkPage(node: Node, distance: number, page: CodePage): void {
     const known = this.#known;
-    if (known.pages.has(this.#pageDistance(distance))) return;
+    if (known.pages.includes(this.#pageDistance(distance))) return;
     const eip = this.#at(distance);
     const moved = entryMapOf(this.#tlb, this.#linear(eip)).ne(page.entryMap);
     if (distance === node.distance) {
       this.#aside(moved, true, () => this.#leaveRarely(node.depth, eip));
-    } else this.#escape(node, moved);
-    known.pages = new Map(known.pages).set(this.#pageDistance(distance), page);
-  }
-
-  /** Hands `node` to the cold tier if there is trouble. */
-  #escape(node: Node, trouble: I32): void {
-    const { flags, registers, uncharged } = this.#known;
-    if (trouble.constant === 0) return;
-    // Stores are cheap, and here they serve every later exit too.
-    registers.save();
-    this.f.ifRarely(trouble, () => {
-      flags.store();
-      leaveRegion(
-        this.f,
-        this.#at(node.distance),
-        this.#fuel.value.sub(uncharged),
-        Outcome.ESCAPED,
-      );
-    });
-  }
-
-  #tierFor(node: Node): Tier {
-    const { registers, windows, uncharged } = this.#known;
-    let changedRegisters = false;
-    const escape = (trouble: I32): void => {
-      if (changedRegisters && trouble.constant !== 0) {
-        throw new Error(`${node.instruction.opcode.name} can fail after it has changed a register`);
-      }
-      this.#escape(node, trouble);
-    };
-    return {
-      eip: this.#at(node.distance),
-      fuel: this.#fuel.value.sub(uncharged),
-      tlb: this.#tlb,
-      field: (name) => i32(node.instruction[name]),
-      readRegister: (index, size) => registers.read(index.constant!, size),
-      writeRegister(index, size, value) {
-        changedRegisters = true;
-        registers.write(index.constant!, size, value);
-      },
-      escape,
-      locate(linear, size, access) {
-        const onStack = linear.root === registers.known.values[Reg.ESP]?.root;
-        return windows.locate({ linear, size, access, onStack }, escape);
-      },
-      fork: (emit) => registers.fork((arm) => emit((body) => arm(() => windows.apart(body)))),
-      // What these two finish is only ever begun in the cold tier.
-      retire() {},
-      commit() {},
-    };
+    } else known.escape(this.#at(node.distance), moved);
+    known.pages = [...known.pages, this.#pageDistance(distance)];
   }
 
   #lacksFuel(): I32 {
@@ -364,10 +329,10 @@ export class RegionCompiler {
   }
 
   #linear(eip: I32): I32 {
-    return this.entry.page.mode.segmented ? this.f.let(linearCode(eip)) : eip;
+    return this.#entry.page.mode.segmented ? this.f.let(linearCode(eip)) : eip;
   }
 
   #pageDistance(distance: number): number {
-    return this.entry.offset + distance >> PAGE_SHIFT;
+    return this.#entry.offset + distance >> PAGE_SHIFT;
   }
 }

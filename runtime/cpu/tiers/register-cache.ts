@@ -13,7 +13,10 @@ export interface KnownRegisters {
   readonly unsaved: number;
 }
 
-const NOTHING_KNOWN: KnownRegisters = { values: Array(REGISTER_COUNT).fill(undefined), unsaved: 0 };
+const NOTHING_KNOWN: KnownRegisters = {
+  values: Array.from({ length: REGISTER_COUNT }),
+  unsaved: 0,
+};
 
 function addressOf(index: number): number {
   return State.registers + 4 * index;
@@ -56,7 +59,7 @@ export class RegisterCache {
   write(index: number, size: Size, value: I32): void {
     const { register, shift } = locateRegister(index, size);
     if (size !== 4) {
-      const others = this.read(register, 4).and(~(2 ** (8 * size) - 1 << shift));
+      const others = this.read(register, 4).and(~((1 << 8 * size) - 1 << shift));
       value = others.or(value.truncate(size).shl(shift));
     }
     this.#put(register, this.f.letSum(value), 1 << register);
@@ -66,9 +69,9 @@ export class RegisterCache {
   save(): void {
     const { values, unsaved } = this.known;
     if (!unsaved) return;
-    values.forEach((value, index) => {
-      if (unsaved & 1 << index) this.f.store("i32", addressOf(index), value!);
-    });
+    for (let index = 0; index < REGISTER_COUNT; index++) {
+      if (unsaved & 1 << index) this.f.store("i32", addressOf(index), values[index]!);
+    }
     this.known = { values, unsaved: 0 };
   }
 
@@ -123,6 +126,8 @@ export class RegisterCache {
 
   #put(index: number, value: I32, unsaved: number): void {
     const { known } = this;
-    this.known = { values: known.values.with(index, value), unsaved: known.unsaved | unsaved };
+    const values = known.values.slice();
+    values[index] = value;
+    this.known = { values, unsaved: known.unsaved | unsaved };
   }
 }

@@ -3,37 +3,25 @@
  * method is Norman Ramsey's, from "Beyond Relooper": nest by the dominator tree.
  */
 
-import type { Node } from "./plan.ts";
+import { type Node, type Shape, UNORDERED } from "./plan.ts";
 
-export interface Shape {
-  /** Its place in reverse postorder, in which every edge but a loop's goes forwards. */
-  readonly order: number;
-  dominator: Shape | undefined;
-  forwardEdges: number;
-  /** If it is the head of a loop, the nodes from it to the last that leads back to it. */
-  loop?: readonly Node[];
-  inLoop: boolean;
-  /** The nodes that it dominates and that several edges lead to, last first. */
-  readonly merges: Node[];
-}
-
-function successors({ onward, taken, expected }: Node): Node[] {
-  return [taken, onward, ...expected].map((edge) => edge?.node).filter((node) =>
-    node !== undefined
-  );
+function forEachSuccessor({ onward, taken, expected }: Node, visit: (node: Node) => void): void {
+  if (taken?.node) visit(taken.node);
+  if (onward?.node) visit(onward.node);
+  for (const { node } of expected) if (node) visit(node);
 }
 
 function reversePostorder(entry: Node): Node[] {
-  const seen = new Set<Node>();
   const finished: Node[] = [];
   const visit = (node: Node): void => {
-    if (seen.has(node)) return;
-    seen.add(node);
-    successors(node).forEach(visit);
+    if (node.shape.order !== UNORDERED) return;
+    node.shape.order = 0;
+    forEachSuccessor(node, visit);
     finished.push(node);
   };
   visit(entry);
-  return finished.reverse();
+  finished.reverse().forEach(({ shape }, order) => shape.order = order);
+  return finished;
 }
 
 function commonDominator(a: Shape, b: Shape): Shape {
@@ -50,26 +38,22 @@ export function dominates(above: Shape, below: Shape): boolean {
 
 /**
  * An edge back to a node that does not dominate it is a second way into a loop, which no nesting
- * can express. Such an edge must leave the region.
+ * can express. Such an edge must leave the region. Gives the nodes in order.
  */
-export function structure(entry: Node): Map<Node, Shape> {
+export function structure(entry: Node): Node[] {
   const nodes = reversePostorder(entry);
-  const shapes = nodes.map((_, order): Shape => (
-    { order, dominator: undefined, forwardEdges: 0, inLoop: false, merges: [] }
-  ));
-  const byNode = new Map(nodes.map((node, order) => [node, shapes[order]]));
-  for (const [node, from] of byNode) {
-    if (from.forwardEdges > 1) from.dominator!.merges.unshift(node);
-    for (const successor of successors(node)) {
-      const to = byNode.get(successor)!;
+  for (const node of nodes) {
+    const from = node.shape;
+    if (from.forwardEdges > 1) from.dominator!.merges = [node, ...from.dominator!.merges];
+    forEachSuccessor(node, ({ shape: to }) => {
       if (to.order > from.order) {
         to.forwardEdges++;
         to.dominator = commonDominator(to.dominator ?? from, from);
       } else if (dominates(to, from)) {
         to.loop = nodes.slice(to.order, from.order + 1);
-        for (let order = to.order; order <= from.order; order++) shapes[order].inLoop = true;
+        for (const { shape } of to.loop) shape.inLoop = true;
       }
-    }
+    });
   }
-  return byNode;
+  return nodes;
 }

@@ -1,3 +1,6 @@
+/** So few bytes are quicker to copy one by one. */
+const FEW = 16;
+
 /** A growing run of bytes, in WebAssembly's encodings. */
 export class ByteWriter {
   #buffer = new Uint8Array(512);
@@ -15,7 +18,8 @@ export class ByteWriter {
 
   bytes(values: ArrayLike<number>): this {
     if (this.length + values.length > this.#buffer.length) this.#grow(values.length);
-    this.#buffer.set(values, this.length);
+    if (values.length > FEW) this.#buffer.set(values, this.length);
+    else for (let i = 0; i < values.length; i++) this.#buffer[this.length + i] = values[i];
     this.length += values.length;
     return this;
   }

@@ -4,8 +4,8 @@ import { ByteWriter } from "./bytes.ts";
 import {
   type I32,
   i32,
+  load,
   localValue,
-  operation,
   TYPE_CODES,
   type Value,
   type ValueOf,
@@ -47,15 +47,17 @@ export interface Variable<Held extends Value> {
 /** The target of a branch: the end of a block, or the start of a loop. */
 export type Label = { readonly depth: number };
 
+const ANY_ALIGNMENT = 0;
+
 /** The ways in which a value lies in memory. */
 const CELLS = {
-  u8: { type: "i32", load: [0x2d], store: [0x3a] },
-  u16: { type: "i32", load: [0x2f], store: [0x3b] },
-  i32: { type: "i32", load: [0x28], store: [0x36] },
-  i64: { type: "i64", load: [0x29], store: [0x37] },
-  f32: { type: "f32", load: [0x2a], store: [0x38] },
-  f64: { type: "f64", load: [0x2b], store: [0x39] },
-  v128: { type: "v128", load: [0xfd, 0x00], store: [0xfd, 0x0b] },
+  u8: { type: "i32", load: [0x2d, ANY_ALIGNMENT], store: [0x3a, ANY_ALIGNMENT] },
+  u16: { type: "i32", load: [0x2f, ANY_ALIGNMENT], store: [0x3b, ANY_ALIGNMENT] },
+  i32: { type: "i32", load: [0x28, ANY_ALIGNMENT], store: [0x36, ANY_ALIGNMENT] },
+  i64: { type: "i64", load: [0x29, ANY_ALIGNMENT], store: [0x37, ANY_ALIGNMENT] },
+  f32: { type: "f32", load: [0x2a, ANY_ALIGNMENT], store: [0x38, ANY_ALIGNMENT] },
+  f64: { type: "f64", load: [0x2b, ANY_ALIGNMENT], store: [0x39, ANY_ALIGNMENT] },
+  v128: { type: "v128", load: [0xfd, 0x00, ANY_ALIGNMENT], store: [0xfd, 0x0b, ANY_ALIGNMENT] },
 } as const;
 
 export type Cell = keyof typeof CELLS;
@@ -85,7 +87,6 @@ const Op = {
 const MEMORY_COPY = [0xfc, 0x0a, 0, 0];
 const MEMORY_FILL = [0xfc, 0x0b, 0];
 const NO_RESULT = 0x40;
-const ANY_ALIGNMENT = 0;
 
 /** A load that happens where its value is used. It is right only if nothing stores there first. */
 export function peek<Kind extends Cell>(
@@ -93,10 +94,13 @@ export function peek<Kind extends Cell>(
   address: I32 | number,
   offset = 0,
 ): CellValue<Kind> {
-  const code: number[] = [...CELLS[kind].load, ANY_ALIGNMENT];
-  for (; offset >>> 7 !== 0; offset >>>= 7) code.push(offset & 0x7f | 0x80);
-  code.push(offset);
-  return operation(CELLS[kind].type, code, i32(address)) as CellValue<Kind>;
+  const cell = CELLS[kind];
+  return load(cell.type, cell.load, i32(address), offset) as CellValue<Kind>;
+}
+
+function markLocals({ local, operands }: Value, marks: boolean[]): void {
+  if (local !== undefined) marks[local] = true;
+  for (let at = 0; at < operands.length; at++) markLocals(operands[at], marks);
 }
 
 export class FunctionBuilder {
@@ -107,9 +111,11 @@ export class FunctionBuilder {
   readonly #rareBranches: number[] = [];
   #depth = 0;
   readonly #localTypes: ValueType[];
-  /** The locals that `recycle` may hand out again, and which of those are in use. */
+  /** The locals that `recycle` may hand out again, and those of them that are not in use. */
   readonly #temporaries: number[] = [];
-  #busy: boolean[] = [];
+  #free: number[] = [];
+  /** How many temporaries have been taken since the last `recycle`. */
+  taken = 0;
 
   constructor(imports: Imports, params: readonly ValueType[]) {
     this.#imports = imports;
@@ -120,7 +126,8 @@ export class FunctionBuilder {
   /** Computes a value now, once, however often it is used later. */
   let<Held extends Value>(value: Held): Held {
     if (value.constant !== undefined || value.local !== undefined) return value;
-    return this.variable(value).value;
+    value.emit(this.#code);
+    return this.#popResult(value.type) as Value as Held;
   }
 
   /** Like `let`, but a local plus a constant stays a sum, so that nearby addresses can be seen. */
@@ -141,19 +148,18 @@ export class FunctionBuilder {
 
   /** Frees every temporary that `live` does not mention. Few locals make for quick compiles. */
   recycle(live: readonly (Value | undefined)[]): void {
-    for (const index of this.#temporaries) this.#busy[index] = false;
-    const keep = (value: Value | undefined): void => {
-      if (value?.local !== undefined) this.#busy[value.local] = true;
-      else value?.operands.forEach(keep);
-    };
-    live.forEach(keep);
+    const busy: boolean[] = Array(this.#localTypes.length);
+    for (const value of live) if (value) markLocals(value, busy);
+    this.#free = this.#temporaries.filter((index) => !busy[index]).reverse();
+    this.taken = 0;
   }
 
   /** Emits a path that never comes back, so what it recycles is still in use afterwards. */
   deadEnd(emit: () => void): void {
-    const busy = [...this.#busy];
+    const [free, { taken }, made] = [this.#free.slice(), this, this.#temporaries.length];
     emit();
-    this.#busy = busy;
+    this.#free = this.#temporaries.slice(made).concat(free);
+    this.taken = taken;
   }
 
   load<Kind extends Cell>(kind: Kind, address: I32 | number, offset = 0): CellValue<Kind> {
@@ -166,9 +172,8 @@ export class FunctionBuilder {
     value: CellValue<Kind> | (CellValue<Kind> extends I32 ? number : never),
     offset = 0,
   ): void {
-    this.#push([address, value]);
-    for (const byte of CELLS[kind].store) this.#code.byte(byte);
-    this.#code.byte(ANY_ALIGNMENT).unsigned(offset);
+    this.#emit(address);
+    this.#emit(value).bytes(CELLS[kind].store).unsigned(offset);
   }
 
   copy(to: I32 | number, from: I32 | number, length: I32 | number): void {
@@ -216,7 +221,7 @@ export class FunctionBuilder {
           cases[remaining - 1]();
           return this.branch(end);
         }
-        this.#push([index]).byte(Op.brTable).list(cases, (_, depth) => this.#code.unsigned(depth));
+        this.#emit(index).byte(Op.brTable).list(cases, (_, depth) => this.#code.unsigned(depth));
         this.#code.unsigned(cases.length);
       };
       open(cases.length);
@@ -228,7 +233,7 @@ export class FunctionBuilder {
   }
 
   branchIf(condition: I32, label: Label): void {
-    this.#push([condition]).byte(Op.brIf).unsigned(this.#depth - label.depth);
+    this.#emit(condition).byte(Op.brIf).unsigned(this.#depth - label.depth);
   }
 
   branchIfRarely(condition: I32, label: Label): void {
@@ -238,7 +243,8 @@ export class FunctionBuilder {
   }
 
   return(value?: Value | number): void {
-    this.#push(value === undefined ? [] : [value]).byte(Op.return);
+    if (value !== undefined) this.#emit(value);
+    this.#code.byte(Op.return);
   }
 
   call<const Params extends readonly ValueType[], Result extends ValueType | undefined>(
@@ -279,10 +285,17 @@ export class FunctionBuilder {
   }
 
   #temporary(type: ValueType): number {
-    let index = this.#temporaries.find((at) => !this.#busy[at] && this.#localTypes[at] === type);
-    if (index === undefined) this.#temporaries.push(index = this.#localTypes.push(type) - 1);
-    this.#busy[index] = true;
-    return index;
+    const free = this.#free;
+    this.taken++;
+    for (let at = free.length - 1; at >= 0; at--) {
+      const index = free[at];
+      if (this.#localTypes[index] !== type) continue;
+      free[at] = free[free.length - 1];
+      free.pop();
+      return index;
+    }
+    this.#temporaries.push(this.#localTypes.length);
+    return this.#localTypes.push(type) - 1;
   }
 
   #variableAt<Held extends Value>(index: number): Variable<Held> {
@@ -296,7 +309,12 @@ export class FunctionBuilder {
   }
 
   #push(values: readonly (Value | number)[]): ByteWriter {
-    for (const value of values) (typeof value === "number" ? i32(value) : value).emit(this.#code);
+    for (const value of values) this.#emit(value);
+    return this.#code;
+  }
+
+  #emit(value: Value | number): ByteWriter {
+    (typeof value === "number" ? i32(value) : value).emit(this.#code);
     return this.#code;
   }
 

@@ -22,16 +22,23 @@ const I32_CONST = 0x41;
 const I64_CONST = 0x42;
 const SELECT = 0x1b;
 const NO_OPERANDS: readonly Value[] = [];
+const NO_ARGUMENT = -1;
 
+/** A region makes thousands, so these have no field initialisers and no `#` members: both cost. */
 export class Value<Type extends ValueType = ValueType> {
-  constructor(
-    readonly type: Type,
-    /** The instruction that follows the operands: one byte, or several. */
-    readonly code: number | readonly number[],
-    readonly operands: readonly Value[],
-    /** The index of a local, or the value of an i32 constant. */
-    readonly argument: number,
-  ) {}
+  declare readonly type: Type;
+  /** The instruction that follows the operands: one byte, or several. */
+  declare readonly code: number | readonly number[];
+  declare readonly operands: readonly Value[];
+  /** The index of a local, the value of an i32 constant, or the offset of a load. */
+  declare readonly argument: number;
+
+  constructor(type: Type, code: Value["code"], operands: readonly Value[], argument: number) {
+    this.type = type;
+    this.code = code;
+    this.operands = operands;
+    this.argument = argument;
+  }
 
   /** The signed value of an i32 that is known while compiling. */
   get constant(): number | undefined {
@@ -49,7 +56,10 @@ export class Value<Type extends ValueType = ValueType> {
     if (code === LOCAL_GET) out.byte(code).unsigned(this.argument);
     else if (code === I32_CONST) out.byte(code).signed(this.argument);
     else if (typeof code === "number") out.byte(code);
-    else for (let i = 0; i < code.length; i++) out.byte(code[i]);
+    else {
+      for (let i = 0; i < code.length; i++) out.byte(code[i]);
+      if (this.argument >= 0) out.unsigned(this.argument);
+    }
   }
 }
 
@@ -70,7 +80,17 @@ export function operation<Type extends ValueType>(
   code: number | readonly number[],
   ...operands: Value[]
 ): ValueOf<Type> {
-  return make(type, code, operands, 0);
+  return make(type, code, operands, NO_ARGUMENT);
+}
+
+/** An instruction that reads memory. `code` ends with its alignment. */
+export function load<Type extends ValueType>(
+  type: Type,
+  code: readonly number[],
+  address: I32,
+  offset: number,
+): ValueOf<Type> {
+  return make(type, code, [address], offset);
 }
 
 export function localValue<Type extends ValueType>(type: Type, index: number): ValueOf<Type> {
@@ -104,9 +124,13 @@ type Fold = (a: number, b: number) => number | boolean;
 /** An i32 instruction. Its i64 twin lies a fixed distance further on. */
 interface Binary {
   readonly code: number;
-  readonly fold?: Fold;
+  readonly fold: Fold | undefined;
   /** The right operand that changes nothing. */
-  readonly identity?: number;
+  readonly identity: number | undefined;
+}
+
+function binary(code: number, fold?: Fold, identity?: number): Binary {
+  return { code, fold, identity };
 }
 
 const I64_COMPARISONS = 11;
@@ -121,97 +145,100 @@ const EXTEND_UNSIGNED = 0xad;
 const EXTEND_BYTE = 0xc0;
 const EXTEND_WORD = 0xc1;
 
-const EQ: Binary = { code: 0x46, fold: (a, b) => a === b };
-const NE: Binary = { code: 0x47, fold: (a, b) => a !== b };
-const LT_S: Binary = { code: 0x48, fold: (a, b) => a < b };
-const LT_U: Binary = { code: 0x49, fold: (a, b) => a >>> 0 < b >>> 0 };
-const GT_S: Binary = { code: 0x4a, fold: (a, b) => a > b };
-const GT_U: Binary = { code: 0x4b, fold: (a, b) => a >>> 0 > b >>> 0 };
-const LE_S: Binary = { code: 0x4c, fold: (a, b) => a <= b };
-const LE_U: Binary = { code: 0x4d, fold: (a, b) => a >>> 0 <= b >>> 0 };
-const GE_S: Binary = { code: 0x4e, fold: (a, b) => a >= b };
-const GE_U: Binary = { code: 0x4f, fold: (a, b) => a >>> 0 >= b >>> 0 };
-const ADD: Binary = { code: 0x6a, fold: (a, b) => a + b, identity: 0 };
-const SUB: Binary = { code: 0x6b, fold: (a, b) => a - b, identity: 0 };
-const MUL: Binary = { code: 0x6c, fold: Math.imul, identity: 1 };
-const DIV_S: Binary = { code: 0x6d };
-const DIV_U: Binary = { code: 0x6e };
+const EQ = binary(0x46, (a, b) => a === b);
+const NE = binary(0x47, (a, b) => a !== b);
+const LT_S = binary(0x48, (a, b) => a < b);
+const LT_U = binary(0x49, (a, b) => a >>> 0 < b >>> 0);
+const GT_S = binary(0x4a, (a, b) => a > b);
+const GT_U = binary(0x4b, (a, b) => a >>> 0 > b >>> 0);
+const LE_S = binary(0x4c, (a, b) => a <= b);
+const LE_U = binary(0x4d, (a, b) => a >>> 0 <= b >>> 0);
+const GE_S = binary(0x4e, (a, b) => a >= b);
+const GE_U = binary(0x4f, (a, b) => a >>> 0 >= b >>> 0);
+const ADD = binary(0x6a, (a, b) => a + b, 0);
+const SUB = binary(0x6b, (a, b) => a - b, 0);
+const MUL = binary(0x6c, Math.imul, 1);
+const DIV_S = binary(0x6d);
+const DIV_U = binary(0x6e);
 
-const REM_U: Binary = { code: 0x70, fold: (a, b) => (a >>> 0) % (b >>> 0) };
-const AND: Binary = { code: 0x71, fold: (a, b) => a & b, identity: -1 };
-const OR: Binary = { code: 0x72, fold: (a, b) => a | b, identity: 0 };
-const XOR: Binary = { code: 0x73, fold: (a, b) => a ^ b, identity: 0 };
-const SHL: Binary = { code: 0x74, fold: (a, b) => a << b, identity: 0 };
-const SHR_S: Binary = { code: 0x75, fold: (a, b) => a >> b, identity: 0 };
-const SHR_U: Binary = { code: 0x76, fold: (a, b) => a >>> b, identity: 0 };
-const ROTL: Binary = { code: 0x77, identity: 0 };
-const ROTR: Binary = { code: 0x78, identity: 0 };
+const REM_U = binary(0x70, (a, b) => (a >>> 0) % (b >>> 0));
+const AND = binary(0x71, (a, b) => a & b, -1);
+const OR = binary(0x72, (a, b) => a | b, 0);
+const XOR = binary(0x73, (a, b) => a ^ b, 0);
+const SHL = binary(0x74, (a, b) => a << b, 0);
+const SHR_S = binary(0x75, (a, b) => a >> b, 0);
+const SHR_U = binary(0x76, (a, b) => a >>> b, 0);
+const ROTL = binary(0x77, undefined, 0);
+const ROTR = binary(0x78, undefined, 0);
 
-type Operand<Type extends "i32" | "i64"> = Int<Type> | number | bigint;
+type Operand<Type extends "i32" | "i64"> =
+  | Int<Type>
+  | number
+  | (Type extends "i64" ? bigint : never);
 
 /** An integer. A name ending in `S` reads it as signed; the rest are unsigned or do not care. */
 export class Int<Type extends "i32" | "i64"> extends Value<Type> {
   add(other: Operand<Type>): Int<Type> {
-    return this.#arithmetic(ADD, other);
+    return arithmetic(ADD, this, other);
   }
   sub(other: Operand<Type>): Int<Type> {
-    return this.#arithmetic(SUB, other);
+    return arithmetic(SUB, this, other);
   }
   mul(other: Operand<Type>): Int<Type> {
-    return this.#arithmetic(MUL, other);
+    return arithmetic(MUL, this, other);
   }
   /** Like every division it traps on zero, so use it only after the check. */
   div(other: Operand<Type>): Int<Type> {
-    return this.#arithmetic(DIV_U, other);
+    return arithmetic(DIV_U, this, other);
   }
   divS(other: Operand<Type>): Int<Type> {
-    return this.#arithmetic(DIV_S, other);
+    return arithmetic(DIV_S, this, other);
   }
   rem(other: Operand<Type>): Int<Type> {
-    return this.#arithmetic(REM_U, other);
+    return arithmetic(REM_U, this, other);
   }
   and(other: Operand<Type>): Int<Type> {
-    return this.#arithmetic(AND, other);
+    return arithmetic(AND, this, other);
   }
   or(other: Operand<Type>): Int<Type> {
-    return this.#arithmetic(OR, other);
+    return arithmetic(OR, this, other);
   }
   xor(other: Operand<Type>): Int<Type> {
-    return this.#arithmetic(XOR, other);
+    return arithmetic(XOR, this, other);
   }
   shl(count: Operand<Type>): Int<Type> {
-    return this.#arithmetic(SHL, count);
+    return arithmetic(SHL, this, count);
   }
   shr(count: Operand<Type>): Int<Type> {
-    return this.#arithmetic(SHR_U, count);
+    return arithmetic(SHR_U, this, count);
   }
   shrS(count: Operand<Type>): Int<Type> {
-    return this.#arithmetic(SHR_S, count);
+    return arithmetic(SHR_S, this, count);
   }
   rotl(count: Operand<Type>): Int<Type> {
-    return this.#arithmetic(ROTL, count);
+    return arithmetic(ROTL, this, count);
   }
   rotr(count: Operand<Type>): Int<Type> {
-    return this.#arithmetic(ROTR, count);
+    return arithmetic(ROTR, this, count);
   }
   not(): Int<Type> {
     return this.xor(-1);
   }
   negate(): Int<Type> {
-    return this.#lift(0).sub(this);
+    return lift(this.type, 0).sub(this);
   }
   /** One bit, as 0 or 1. */
   bit(index: Operand<Type>): Int<Type> {
     return this.shr(index).and(1);
   }
   leadingZeros(): Int<Type> {
-    return this.#make(CLZ, [this]);
+    return combine(this.type, CLZ, [this]);
   }
   trailingZeros(): Int<Type> {
-    return this.#make(CTZ, [this]);
+    return combine(this.type, CTZ, [this]);
   }
   countOnes(): Int<Type> {
-    return this.#make(POPCNT, [this]);
+    return combine(this.type, POPCNT, [this]);
   }
 
   isZero(): I32 {
@@ -219,42 +246,42 @@ export class Int<Type extends "i32" | "i64"> extends Value<Type> {
     return operation("i32", this.type === "i32" ? EQZ : EQZ + I64_COMPARISONS, this);
   }
   eq(other: Operand<Type>): I32 {
-    return this.#compare(EQ, other);
+    return compare(EQ, this, other);
   }
   ne(other: Operand<Type>): I32 {
-    return this.#compare(NE, other);
+    return compare(NE, this, other);
   }
   lt(other: Operand<Type>): I32 {
-    return this.#compare(LT_U, other);
+    return compare(LT_U, this, other);
   }
   le(other: Operand<Type>): I32 {
-    return this.#compare(LE_U, other);
+    return compare(LE_U, this, other);
   }
   gt(other: Operand<Type>): I32 {
-    return this.#compare(GT_U, other);
+    return compare(GT_U, this, other);
   }
   ge(other: Operand<Type>): I32 {
-    return this.#compare(GE_U, other);
+    return compare(GE_U, this, other);
   }
   ltS(other: Operand<Type>): I32 {
-    return this.#compare(LT_S, other);
+    return compare(LT_S, this, other);
   }
   leS(other: Operand<Type>): I32 {
-    return this.#compare(LE_S, other);
+    return compare(LE_S, this, other);
   }
   gtS(other: Operand<Type>): I32 {
-    return this.#compare(GT_S, other);
+    return compare(GT_S, this, other);
   }
   geS(other: Operand<Type>): I32 {
-    return this.#compare(GE_S, other);
+    return compare(GE_S, this, other);
   }
 
   /** With `offset`, splits a sum into its constant part and the rest. */
   get root(): Int<Type> {
-    return this.#addsConstant ? this.operands[0] as Int<Type> : this;
+    return addsConstant(this) ? this.operands[0] as Int<Type> : this;
   }
   get offset(): number {
-    return this.#addsConstant ? this.operands[1].argument : 0;
+    return addsConstant(this) ? this.operands[1].argument : 0;
   }
 
   /** Keeps the low `size` bytes. */
@@ -279,55 +306,66 @@ export class Int<Type extends "i32" | "i64"> extends Value<Type> {
   high(this: I64): I32 {
     return this.shr(32).low();
   }
-
-  get #addsConstant(): boolean {
-    return this.code === ADD.code && this.operands[1].constant !== undefined;
-  }
-
-  #lift(operand: Operand<Type>): Int<Type> {
-    if (typeof operand === "object") return operand;
-    return (this.type === "i32" ? i32(Number(operand)) : i64(operand)) as Int<Type>;
-  }
-
-  #make(code: number, operands: readonly Value[]): Int<Type> {
-    return new Int(this.type, this.type === "i32" ? code : code + I64_ARITHMETIC, operands, 0);
-  }
-
-  #arithmetic(op: Binary, operand: Operand<Type>): Int<Type> {
-    const other = this.#lift(operand);
-    const left = this.constant;
-    const right = other.constant;
-    if (left !== undefined && right !== undefined && op.fold) {
-      return this.#lift(Number(op.fold(left, right)));
-    }
-    if (right !== undefined && right === op.identity) return this;
-    if (right !== undefined && op === SUB) return this.add(-right);
-    if (right !== undefined && op === ADD && this.#addsConstant) {
-      return this.root.add(this.offset + right);
-    }
-    if (left === 0 && (op === ADD || op === OR || op === XOR)) return other;
-    if (op === AND && (left === 0 || right === 0)) return this.#lift(0);
-    if (this === other && op === AND) return this;
-    if (this === other && op === XOR) return this.#lift(0);
-    return this.#make(op.code, [this, other]);
-  }
-
-  #compare(op: Binary, operand: Operand<Type>): I32 {
-    const other = this.#lift(operand);
-    if (this.constant !== undefined && other.constant !== undefined && op.fold) {
-      return i32(Number(op.fold(this.constant, other.constant)));
-    }
-    return operation("i32", this.type === "i32" ? op.code : op.code + I64_COMPARISONS, this, other);
-  }
 }
 
-/** An i32 constant that can still be changed after the code that uses it has been emitted. */
+type AnyInt = Int<"i32" | "i64">;
+
+function addsConstant({ code, operands }: Value): boolean {
+  return code === ADD.code && operands[1].code === I32_CONST;
+}
+
+function lift<Type extends "i32" | "i64">(type: Type, operand: Operand<Type>): Int<Type> {
+  if (typeof operand === "object") return operand;
+  return (type === "i32" ? i32(operand as number) : i64(operand)) as Int<Type>;
+}
+
+function combine<Type extends "i32" | "i64">(
+  type: Type,
+  code: number,
+  operands: readonly Value[],
+): Int<Type> {
+  return new Int(type, type === "i32" ? code : code + I64_ARITHMETIC, operands, NO_ARGUMENT);
+}
+
+function arithmetic<Type extends "i32" | "i64">(
+  op: Binary,
+  value: Int<Type>,
+  operand: Operand<Type>,
+): Int<Type> {
+  const { type, constant: left } = value;
+  const other = lift(type, operand);
+  const right = other.constant;
+  if (right !== undefined) {
+    if (left !== undefined && op.fold) return lift(type, +op.fold(left, right));
+    if (right === op.identity) return value;
+    if (op === SUB) return value.add(-right);
+    if (op === ADD && addsConstant(value)) return value.root.add(value.offset + right);
+  }
+  if (left === 0 && (op === ADD || op === OR || op === XOR)) return other;
+  if (op === AND && (left === 0 || right === 0)) return lift(type, 0);
+  if (value === other && op === AND) return value;
+  if (value === other && op === XOR) return lift(type, 0);
+  return combine(type, op.code, [value, other]);
+}
+
+function compare(op: Binary, value: AnyInt, operand: Operand<"i32" | "i64">): I32 {
+  const other = lift(value.type, operand);
+  if (value.constant !== undefined && other.constant !== undefined && op.fold) {
+    return i32(+op.fold(value.constant, other.constant));
+  }
+  return combine("i32", value.type === "i32" ? op.code : op.code + I64_COMPARISONS, [value, other]);
+}
+
+const PADDED_CONSTANT = [I32_CONST, 0, 0, 0, 0, 0];
+
+/** An i32 constant that can still be changed after its one use has been emitted. */
 export class LateConstant extends Int<"i32"> {
   #value: number;
-  readonly #uses: [ByteWriter, number][] = [];
+  #out: ByteWriter | undefined;
+  #at = 0;
 
   constructor(value: number) {
-    super("i32", [I32_CONST, 0, 0, 0, 0, 0], NO_OPERANDS, 0);
+    super("i32", PADDED_CONSTANT, NO_OPERANDS, NO_ARGUMENT);
     this.#value = value;
   }
 
@@ -337,11 +375,12 @@ export class LateConstant extends Int<"i32"> {
 
   set value(value: number) {
     this.#value = value;
-    for (const [out, at] of this.#uses) out.patch(at, value);
+    this.#out?.patch(this.#at, value);
   }
 
   override emit(out: ByteWriter): void {
-    this.#uses.push([out, out.length + 1]);
+    this.#out = out;
+    this.#at = out.length + 1;
     super.emit(out);
     this.value = this.#value;
   }
