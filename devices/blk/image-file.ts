@@ -19,8 +19,8 @@ export type Access = "read" | "write" | "create";
 
 export class ImageFile implements BlockStorage, Outside {
   size: number;
-  /** Whether a read may be answered at once if the host has it cached. */
-  readsQuickly = false;
+  /** Whether a transfer may end at once if the host's cache is all that it takes. */
+  answersQuickly = false;
   /** The same under any of the file's names. */
   readonly key: string;
   readonly #handles: readonly Deno.FsFile[];
@@ -80,7 +80,7 @@ export class ImageFile implements BlockStorage, Outside {
   }
 
   read(position: number, bytes: Uint8Array): Done {
-    const isQuick = this.readsQuickly && !this.#closed && bytes.length <= LONGEST_QUICK_READ;
+    const isQuick = this.answersQuickly && !this.#closed && bytes.length <= LONGEST_QUICK_READ;
     if (isQuick && this.#native?.readCached(position, bytes)) return;
     return this.#at(position, async (file) => {
       for (let done = 0; done < bytes.length;) {
@@ -103,9 +103,16 @@ export class ImageFile implements BlockStorage, Outside {
   }
 
   write(position: number, bytes: Uint8Array): Done {
+    const isQuick = this.answersQuickly && !this.#closed && this.#transfers.isIdle;
+    const attempt = isQuick && (this.#native?.writer.write(position, bytes) ?? false);
+    const grow = (): void => void (this.size = Math.max(this.size, position + bytes.length));
+    if (attempt === true) return grow();
+    // This also says what the error is, if the attempt met one.
     return this.#at(position, async (file) => {
-      for (let done = 0; done < bytes.length;) done += await file.write(bytes.subarray(done));
-      this.size = Math.max(this.size, position + bytes.length);
+      if (!await attempt) {
+        for (let done = 0; done < bytes.length;) done += await file.write(bytes.subarray(done));
+      }
+      grow();
     });
   }
 

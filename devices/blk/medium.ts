@@ -128,7 +128,7 @@ export class Medium {
     const writes = !inMemory && !readOnly;
     const open = async (...what: Parameters<typeof ImageFile.open>): Promise<ImageFile> => {
       const file = await ImageFile.open(...what);
-      file.readsQuickly = !repeatable;
+      file.answersQuickly = !repeatable;
       this.#outside.push(this.#cleanUp.adopt(file, () => file.close()));
       return file;
     };

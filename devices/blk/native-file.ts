@@ -3,6 +3,7 @@
 import { closeSync, fstatSync, openSync } from "node:fs";
 import { type Libc, libcIfAllowed } from "../host/libc.ts";
 import { addressOf } from "../host/library.ts";
+import { QuickWriter } from "./quick-writer.ts";
 
 /** For `fallocate`: FALLOC_FL_KEEP_SIZE and FALLOC_FL_PUNCH_HOLE. */
 const PUNCH_HOLE = 1 | 2;
@@ -13,9 +14,12 @@ export function keyOf({ dev, ino }: { dev: number; ino: number | null }): string
 }
 
 export class NativeFile {
+  readonly writer: QuickWriter;
   readonly #iovec = new BigUint64Array(2);
 
-  private constructor(private readonly libc: Libc, private readonly descriptor: number) {}
+  private constructor(private readonly libc: Libc, private readonly descriptor: number) {
+    this.writer = new QuickWriter(libc, descriptor);
+  }
 
   /** Undefined without FFI, or if `path` no longer leads to the file that has `key`. */
   static open(path: string, writable: boolean, key: string): NativeFile | undefined {

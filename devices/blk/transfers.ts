@@ -40,12 +40,12 @@ export class Transfers {
   /** Returns whether it could be done with no copy, and with no wait for the host's disk. */
   #readInPlace(position: number, length: number, chain: Chain): boolean {
     const image = this.medium.bareImage;
-    if (!image?.readsQuickly || length > CHUNK_SIZE) return false;
+    if (!image?.answersQuickly || length > CHUNK_SIZE) return false;
     const iovecs = chain.iovecs?.("writable", 0, length);
     return !!iovecs && image.scatterCached(position, iovecs) === length;
   }
 
-  /** The host has no way to try a write without the risk of waiting. */
+  /** Only this thread can use the guest's buffers, as they may be gone after a reset. */
   #writeInPlace(position: number, length: number, chain: Chain): boolean {
     const image = this.medium.bareImage;
     if (!image || length > CHUNK_SIZE || position + length > image.size) return false;

@@ -39,6 +39,18 @@ const SYMBOLS = {
   getpagesize: { parameters: [], result: "i32" },
   preadv2: { parameters: ["i32", "buffer", "i32", "i64", "i32"], result: "i32" },
   pwritev: { parameters: ["i32", "buffer", "i32", "i64"], result: "i32" },
+  // These are in the C library itself from glibc 2.34 on.
+  aio_write: { parameters: ["buffer"], result: "i32", optional: true },
+  aio_error: { parameters: ["buffer"], result: "i32", optional: true },
+  aio_return: { parameters: ["buffer"], result: "i32", optional: true },
+  aio_suspend: { parameters: ["buffer", "i32", "buffer"], result: "i32", optional: true },
+  aioSuspendInBackground: {
+    name: "aio_suspend",
+    parameters: ["buffer", "i32", "pointer"],
+    result: "i32",
+    optional: true,
+    nonblocking: true,
+  },
   madvise: { parameters: ["pointer", "usize", "i32"], result: "i32" },
   fallocate: { parameters: ["i32", "i32", "i64", "i64"], result: "i32", nonblocking: true },
 } as const;
@@ -54,6 +66,7 @@ export const EPERM = 1;
 export const EINTR = 4;
 export const EAGAIN = 11;
 export const EACCES = 13;
+export const EINPROGRESS = 115;
 
 let opened: { symbols: Libc; errno: Deno.UnsafePointerView } | undefined;
 
