@@ -2,7 +2,7 @@
 
 export const MAC_SIZE = 6;
 export const ETHERNET_HEADER_SIZE = 14;
-export const VLAN_TAG_SIZE = 4;
+const VLAN_TAG_SIZE = 4;
 export const STANDARD_MTU = 1500;
 export const SHORTEST_IPV4_HEADER = 20;
 export const IPV6_HEADER_SIZE = 40;

@@ -4,7 +4,7 @@ import type { Stats } from "node:fs";
 import { saved } from "../../runtime/saved.ts";
 import { FileError } from "./errno.ts";
 
-export const ROOT_ID = 1;
+const ROOT_ID = 1;
 /** Of nodes, and again of names: more than a guest with 4 GiB keeps in its caches. */
 const MAX_KNOWN = 1_000_000;
 

@@ -30,7 +30,7 @@ export interface Link {
 /** The BAR's low bits say what kind it is. */
 const BAR_ADDRESS = { port: ~0x3, memory: ~0xf };
 
-export function memoryAt(bus: Bus, base: number): BusHandler {
+function memoryAt(bus: Bus, base: number): BusHandler {
   return {
     read: (offset, size) => bus.read(base + offset, size),
     write: (offset, size, value) => bus.write(base + offset, size, value),
@@ -53,14 +53,14 @@ export function barAddress(config: BusHandler, bar: number, space: "port" | "mem
 }
 
 /** Where the capability of a virtio structure lies in configuration space. */
-export function findCapability(config: BusHandler, type: number): number | undefined {
+function findCapability(config: BusHandler, type: number): number | undefined {
   for (let at = config.read(CAPABILITY_POINTER, 1); at !== 0; at = config.read(at + 1, 1)) {
     const isVirtio = config.read(at, 1) === VENDOR_CAPABILITY;
     if (isVirtio && config.read(at + CAPABILITY.type, 1) === type) return at;
   }
 }
 
-export function pciStructure(bus: Bus, config: BusHandler, type: number): BusHandler {
+function pciStructure(bus: Bus, config: BusHandler, type: number): BusHandler {
   const at = findCapability(config, type);
   if (at === undefined) return { read: () => 0, write: () => {} };
   const base = barAddress(config, config.read(at + CAPABILITY.bar, 1), "memory");

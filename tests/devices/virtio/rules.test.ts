@@ -100,13 +100,6 @@ const longChain = (length: number) =>
 
 let context: VirtioContext;
 const CHANGING = { setup: (_, device) => (context = device, { ...CONFIGURED, request() {} }) };
-const slow = () => {
-  let gate = gated();
-  return {
-    request: (chain) => gate.request(chain),
-    release: () => gate.release().then(() => gate = gated()),
-  };
-};
 
 const CASES: Record<Exclude<RuleId, "feature-select">, Case[]> = {
   "status-cleared": [statuses(1), statuses(11, 3)],
