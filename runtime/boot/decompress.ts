@@ -68,6 +68,12 @@ async function unxz(file: BootFile, limit: number): Promise<Uint8Array> {
   } catch (error) {
     if (!firstLine(error).endsWith(XZ_OPTIONS_ERROR)) throw error;
     throw file.error("uses an xz filter or check other than the default; unpack it with xz -d");
+  } finally {
+    // Or the library would keep its dictionary, tens of megabytes, for as long as the process lives.
+    Object.assign(XzReadableStream, {
+      _moduleInstance: undefined,
+      _moduleInstancePromise: undefined,
+    });
   }
 }
 

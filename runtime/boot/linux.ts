@@ -73,6 +73,8 @@ export interface LinuxImage extends Program {
   /** The highest address that the initrd may take. */
   readonly initrdLimit: number;
   readonly cmdlineLimit: number;
+  /** The memory that the segments lie in, if it was made for them alone. */
+  readonly unpacked?: ArrayBuffer;
 }
 
 export function isBzImage(file: BootFile): boolean {
@@ -120,12 +122,14 @@ export async function unpackOnHost(
   memorySize: number,
 ): Promise<LinuxImage> {
   if (file.u16(FIELD.version) < SINCE.payload || !/(^|\s)nokaslr(\s|$)/.test(cmdline)) return image;
-  const program = await unlessRefused(async () =>
-    readProgram(await decompress(payloadOf(file), memorySize), memorySize)
-  );
+  const { program, bytes } = await unlessRefused(async () => {
+    const unpacked = await decompress(payloadOf(file), memorySize);
+    return { program: readProgram(unpacked, memorySize), bytes: unpacked.bytes };
+  }) ?? {};
   if (!program) return image;
+  const unpacked = bytes!.buffer === file.bytes.buffer ? undefined : bytes!.buffer as ArrayBuffer;
   const reserved = { ...image.segments[0], bytes: new Uint8Array() };
-  return { ...image, segments: [reserved, ...program.segments], entry: program.entry };
+  return { ...image, segments: [reserved, ...program.segments], entry: program.entry, unpacked };
 }
 
 /** The compressed kernel within a bzImage. */

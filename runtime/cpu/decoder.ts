@@ -17,7 +17,6 @@ import { i32 } from "./wasm/value.ts";
 import { MAX_INSTRUCTION_LENGTH, Reg, Seg, type Size, Vector } from "./x86.ts";
 
 export type Instruction = { readonly opcode: Opcode } & Form & Readonly<Record<Field, number>>;
-type Draft = { -readonly [Key in keyof Instruction]: Instruction[Key] };
 
 export const INVALID = op("", "(invalid)", (m) => m.faultIf(i32(1), Vector.UD), { flow: "system" });
 const TOO_LONG = op("", "(too long)", (m) => m.faultIf(i32(1), Vector.GP), { flow: "system" });
@@ -60,6 +59,26 @@ class Reader {
   signed(size: number): number {
     return this.unsigned(size) << (32 - 8 * size) >> (32 - 8 * size);
   }
+}
+
+class Draft implements Instruction {
+  size: Size = 4;
+  addressSize: Form["addressSize"] = 4;
+  isMemory = false;
+  repeat: Form["repeat"] = "none";
+  length = 0;
+  modrm = 0;
+  reg = 0;
+  rm = 0;
+  segment: number = Seg.DS;
+  base: number = NO_REGISTER;
+  index: number = NO_REGISTER;
+  scale = 0;
+  displacement = 0;
+  immediate = 0;
+  secondImmediate = 0;
+
+  constructor(public opcode: Opcode, readonly segmented: boolean) {}
 }
 
 function matches({ prefix, modrm }: Pattern, selector: number, byte: number): boolean {
@@ -158,26 +177,13 @@ export function decode(
   const pattern = choose(candidates, selector, modrm);
   const opcode = pattern?.opcode ?? INVALID;
 
-  const draft: Draft = {
-    opcode,
-    size: opcode.byte ? 1 : otherSize !== code16 ? 2 : 4,
-    addressSize: otherAddressSize !== code16 ? 2 : 4,
-    isMemory: false,
-    repeat: !opcode.repeatable || !repeat ? "none" : repeat === Prefix.REP ? "rep" : "repne",
-    segmented,
-    length: 0,
-    // A register in the opcode is kept where ModRM would have it.
-    modrm: pattern?.modrm ? modrm : (byte & 7) << 3,
-    reg: byte & 7,
-    rm: 0,
-    segment: Seg.DS,
-    base: NO_REGISTER,
-    index: NO_REGISTER,
-    scale: 0,
-    displacement: 0,
-    immediate: 0,
-    secondImmediate: 0,
-  };
+  const draft = new Draft(opcode, segmented);
+  draft.size = opcode.byte ? 1 : otherSize !== code16 ? 2 : 4;
+  if (otherAddressSize !== code16) draft.addressSize = 2;
+  if (opcode.repeatable && repeat) draft.repeat = repeat === Prefix.REP ? "rep" : "repne";
+  // A register in the opcode is kept where ModRM would have it.
+  draft.reg = byte & 7;
+  draft.modrm = pattern?.modrm ? modrm : draft.reg << 3;
   if (pattern) readOperands(code, draft, pattern);
   draft.segment = override ?? draft.segment;
   if (locked && !(opcode.lockable && draft.isMemory)) draft.opcode = INVALID;

@@ -5,7 +5,7 @@ import type { Machine, Memory } from "../machine.ts";
 import { defineModule, type Module } from "../module.ts";
 import type { Mmu, PageAccess, PageFault, PageMapping } from "../roles.ts";
 import { checkLinearRange, inspectors } from "./inspect.ts";
-import { describeStep, Entry, NO_EXECUTE, PageTables, type Step } from "./paging.ts";
+import { describeStep, emptySteps, Entry, NO_EXECUTE, PageTables, type Step } from "./paging.ts";
 
 /** The bits of a page fault's error code. */
 export const Cause = { PROTECTION: 1, WRITE: 2, USER: 4, RESERVED_BIT: 8, FETCH: 16 } as const;
@@ -28,25 +28,28 @@ function setBits(memory: Memory, { address, low }: Step, bits: number): void {
 function fill(
   memory: Memory,
   tables: PageTables,
+  steps: readonly Step[],
   linear: number,
   access: PageAccess,
   user: boolean,
 ): PageMapping | PageFault {
-  const { steps, physical } = tables.walk(linear);
-  const leaf = steps.at(-1);
-  if (physical === undefined) {
-    const reserved = leaf && leaf.low & Entry.present;
+  if (tables.mode === "off") {
+    return { page: linear - linear % PAGE_SIZE, writable: true, global: false, large: false };
+  }
+  const count = tables.descend(linear, steps);
+  const leaf = steps[count - 1];
+  if (!leaf.leadsOn) {
+    const reserved = leaf.low & Entry.present;
     return pageFault(tables, access, user, reserved ? Cause.PROTECTION | Cause.RESERVED_BIT : 0);
   }
-  const page = physical - physical % PAGE_SIZE;
-  if (!leaf) return { page, writable: true, global: false, large: false };
 
   // PAE's top level has no rights, and no accessed bit.
-  if (tables.mode === "pae") steps.shift();
-  let [granted, denied] = [-1, 0];
-  for (const { low, high } of steps) {
-    granted &= low;
-    denied |= high;
+  const first = tables.mode === "pae" ? 1 : 0;
+  let granted = -1;
+  let denied = 0;
+  for (let at = first; at < count; at++) {
+    granted &= steps[at].low;
+    denied |= steps[at].high;
   }
   const mayWrite = (granted & Entry.writable) !== 0 || !user && !tables.writeProtect;
   const refused = user && !(granted & Entry.user) || access === "write" && !mayWrite ||
@@ -54,9 +57,10 @@ function fill(
   if (refused) return pageFault(tables, access, user, Cause.PROTECTION);
 
   const dirtied = access === "write" ? Entry.dirty : 0;
-  for (const step of steps) setBits(memory, step, Entry.accessed | (step === leaf ? dirtied : 0));
+  for (let at = first; at < count - 1; at++) setBits(memory, steps[at], Entry.accessed);
+  setBits(memory, leaf, Entry.accessed | dirtied);
   return {
-    page,
+    page: leaf.physicalOf(linear & -PAGE_SIZE),
     // The first write to a clean page must come back here, to be recorded.
     writable: mayWrite && ((leaf.low | dirtied) & Entry.dirty) !== 0,
     global: tables.globalPages && (leaf.low & Entry.global) !== 0,
@@ -66,10 +70,12 @@ function fill(
 
 function createMmu(vm: Machine): Mmu {
   let current: PageTables | undefined;
+  // Every switch of processes brings dozens of walks, which would otherwise be most of our garbage.
+  const steps = emptySteps();
   const tables = (): PageTables => current ??= new PageTables(vm.memory, vm.regs);
   return {
     ...inspectors(vm),
-    fill: (linear, access, user) => fill(vm.memory, tables(), linear, access, user),
+    fill: (linear, access, user) => fill(vm.memory, tables(), steps, linear, access, user),
     reload() {
       current = undefined;
       if (tables().rootIsValid) return true;

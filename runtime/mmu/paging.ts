@@ -40,15 +40,29 @@ const PAE_LEVELS: readonly Level[] = [
 const PAE_ROOT_ALIGNMENT = 32;
 
 /** One entry, as it was read. */
-export interface Step {
-  readonly level: Level;
-  readonly index: number;
-  readonly address: number;
-  readonly low: number;
-  readonly high: number;
-  readonly target: number;
-  readonly large: boolean;
-  readonly hasReservedBits: boolean;
+export class Step {
+  level: Level = TWO_LEVELS[0];
+  index = 0;
+  address = 0;
+  low = 0;
+  high = 0;
+  target = 0;
+  large = false;
+  hasReservedBits = false;
+
+  get leadsOn(): boolean {
+    return (this.low & Entry.present) !== 0 && !this.hasReservedBits;
+  }
+
+  /** For the last entry of a walk that found its page. */
+  physicalOf(linear: number): number {
+    return this.target + (linear & (1 << this.level.shift) - 1);
+  }
+}
+
+/** Room for the longest walk. */
+export function emptySteps(): Step[] {
+  return PAE_LEVELS.map(() => new Step());
 }
 
 /** The guest's tables as the control registers now select them. It only reads. */
@@ -74,32 +88,36 @@ export class PageTables {
 
   /** The entries down to the page, or down to the first that leads nowhere. */
   walk(linear: number): { steps: Step[]; physical: number | undefined } {
-    const steps: Step[] = [];
-    if (this.mode === "off") return { steps, physical: linear };
+    if (this.mode === "off") return { steps: [], physical: linear };
+    const steps = emptySteps();
+    steps.length = this.descend(linear, steps);
+    const last = steps.at(-1)!;
+    return { steps, physical: last.leadsOn ? last.physicalOf(linear) : undefined };
+  }
+
+  /** Like `walk` with paging on, but it overwrites `steps`, and gives how many it took. */
+  descend(linear: number, steps: readonly Step[]): number {
+    const levels = this.mode === "pae" ? PAE_LEVELS : TWO_LEVELS;
     let table = this.#root;
-    for (const level of this.mode === "pae" ? PAE_LEVELS : TWO_LEVELS) {
-      const step = this.#read(level, table, linear >>> level.shift & level.indexMask);
-      steps.push(step);
-      if (!(step.low & Entry.present) || step.hasReservedBits) break;
-      if (step.large || level.shift === PAGE_SHIFT) {
-        return { steps, physical: step.target + (linear & (1 << level.shift) - 1) };
-      }
+    for (let depth = 0;; depth++) {
+      const level = levels[depth];
+      const step = this.#read(steps[depth], level, table, linear >>> level.shift & level.indexMask);
+      if (!step.leadsOn || step.large || level.shift === PAGE_SHIFT) return depth + 1;
       table = step.target;
     }
-    return { steps, physical: undefined };
   }
 
   /** The processor checks the four top entries of PAE as soon as it is pointed at them. */
   get rootIsValid(): boolean {
     const [top] = PAE_LEVELS;
     for (let index = 0; this.mode === "pae" && index <= top.indexMask; index++) {
-      const { low, hasReservedBits } = this.#read(top, this.#root, index);
+      const { low, hasReservedBits } = this.#read(new Step(), top, this.#root, index);
       if (low & Entry.present && hasReservedBits) return false;
     }
     return true;
   }
 
-  #read(level: Level, table: number, index: number): Step {
+  #read(step: Step, level: Level, table: number, index: number): Step {
     const pae = this.mode === "pae";
     const address = table + index * (pae ? 8 : 4);
     // Outside RAM there is no table, only entries that are not present.
@@ -112,9 +130,15 @@ export class PageTables {
 
     // Without PAE, the spare bits of a large page carry the top of its address (PSE-36).
     const top = pae ? high & ~(this.noExecute && level.name !== "pdpte" ? NO_EXECUTE : 0) : spare;
-    const hasReservedBits = (top & ~HIGH_ADDRESS_MASK) !== 0 || pae && spare !== 0;
-    const target = (top & HIGH_ADDRESS_MASK) * 2 ** 32 + frame;
-    return { level, index, address, low, high, target, large, hasReservedBits };
+    step.hasReservedBits = (top & ~HIGH_ADDRESS_MASK) !== 0 || pae && spare !== 0;
+    step.target = (top & HIGH_ADDRESS_MASK) * 2 ** 32 + frame;
+    step.level = level;
+    step.index = index;
+    step.address = address;
+    step.low = low;
+    step.high = high;
+    step.large = large;
+    return step;
   }
 }
 

@@ -5,11 +5,12 @@ import type { Translation } from "../code-pages.ts";
 import type { Core } from "../core.ts";
 import { ENTRY_MAPS, REGION_TABLE } from "../layout.ts";
 import { ModuleBuilder, type WasmFunction } from "../wasm/module.ts";
-import { subroutine } from "../wasm/routine.ts";
+import { type Subroutine, subroutine } from "../wasm/routine.ts";
 import { BlockField, type Blocks } from "./blocks.ts";
 import { keyOf, leaveRegion, NO_REGION, Outcome, regions } from "./calling.ts";
 import { dependOn } from "./fetch.ts";
-import { type Node, planRegion } from "./plan.ts";
+import type { Node } from "./graph.ts";
+import { planRegion } from "./plan.ts";
 import { RegionCompiler } from "./region.ts";
 import { structure } from "./structure.ts";
 
@@ -79,10 +80,15 @@ export class HotTier {
       builder: new ModuleBuilder(core.linker.environment),
       regions: [],
     };
+    // What `subroutine` makes mostly lives long, so the engine would keep all the nodes as long.
     batch.builder.add(
-      subroutine(`hot ${hex(linear, 8)}`, regions.params, regions.result, (f, ...args) => {
-        new RegionCompiler(f, nodes, args, careful).emit();
-      }),
+      {
+        name: `hot ${hex(linear, 8)}`,
+        params: regions.params,
+        result: regions.result,
+        build: (f, eip, fuel, depth) =>
+          new RegionCompiler(f, nodes, [eip, fuel, depth], careful).emit(),
+      } satisfies Subroutine<typeof regions.params, "i32">,
     );
     batch.regions.push(this.#track(key, nodes));
     if (batch.regions.length === BATCH_SIZE) this.#install();

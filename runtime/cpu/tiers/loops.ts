@@ -8,7 +8,7 @@ import type { Opcode } from "../opcode.ts";
 import { FunctionBuilder, peek } from "../wasm/function.ts";
 import { i32 } from "../wasm/value.ts";
 import { Reg } from "../x86.ts";
-import type { Node } from "./plan.ts";
+import type { Node } from "./graph.ts";
 import { locateRegister } from "./register-cache.ts";
 import { dominates } from "./structure.ts";
 
@@ -61,7 +61,7 @@ function pointerOf(instruction: Instruction): number {
 
 /** A wrong guess only costs time, since each turn of the loop is checked against it. */
 export function steadyPointers(loop: readonly Node[]): number[] {
-  const [head, last] = [loop[0], loop.at(-1)!.shape];
+  const [head, last] = [loop[0], loop.at(-1)!];
   if (head.instruction.segmented) return [];
   const calls = loop.some(({ callsOut, depth }) => callsOut || depth > head.depth);
   const pointers = new Set<number>();
@@ -73,7 +73,7 @@ export function steadyPointers(loop: readonly Node[]): number[] {
     const pointer = pointerOf(node.instruction);
     // Off the stack, a pointer that is not used on every turn may well be null.
     const onStack = pointer === Reg.ESP || pointer === Reg.EBP;
-    if (onStack || !calls && dominates(node.shape, last)) pointers.add(pointer);
+    if (onStack || !calls && dominates(node, last)) pointers.add(pointer);
   }
   if (calls) pointers.add(Reg.ESP);
   pointers.delete(NO_REGISTER);

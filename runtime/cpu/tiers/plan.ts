@@ -1,65 +1,22 @@
 /**
  * Choosing a region: the instructions that will be compiled together, and the edges between them.
  * It grows from one hot block along the paths that the cold tier has seen run, and takes small
- * functions in whole. Addresses are distances from its entry, so it runs wherever it is mapped.
+ * functions in whole. Addresses are distances from its entry, so it can run wherever it is mapped.
  */
 
 import type { CodePage } from "../code-pages.ts";
 import type { Core } from "../core.ts";
-import type { Instruction } from "../decoder.ts";
+
 import { PAGE_MASK, PAGE_SIZE } from "../x86.ts";
 import type { Blocks } from "./blocks.ts";
 import { keyOf, MAX_REGION_INSTRUCTIONS } from "./calling.ts";
 import { decodeAt } from "./fetch.ts";
+import { Edge, Node } from "./graph.ts";
 
 const MAX_INLINED_INSTRUCTIONS = 48;
 const MAX_INLINING_DEPTH = 2;
 /** A block joins a region once it has run this share of what makes a block hot. */
 const WARM_SHARE = 1 / 8;
-
-export interface Edge {
-  readonly distance: number;
-  /** Undefined where the edge leaves the region. */
-  node: Node | undefined;
-  /** The guest has seldom gone this way. */
-  cold: boolean;
-}
-
-export interface Node {
-  readonly instruction: Instruction;
-  readonly distance: number;
-  readonly page: CodePage;
-  readonly offset: number;
-  /** The page that the instruction spills onto. */
-  readonly second?: CodePage;
-  /** How many calls that were taken in lie between it and the entry. */
-  readonly depth: number;
-  /** To the next instruction: at once, if a branch is not taken, or when a call returns. */
-  onward?: Edge;
-  /** To a target that is in the instruction. */
-  taken?: Edge;
-  /** To the targets that a computed one is likely to be. */
-  expected: readonly Edge[];
-  /** It is a call whose function is not part of the region. */
-  callsOut: boolean;
-  /** Filled in by `structure`. */
-  readonly shape: Shape;
-}
-
-export interface Shape {
-  /** Its place in reverse postorder, in which every edge but a loop's goes forwards. */
-  order: number;
-  dominator: Shape | undefined;
-  forwardEdges: number;
-  /** If it is the head of a loop, the nodes from it to the last that leads back to it. */
-  loop: readonly Node[] | undefined;
-  inLoop: boolean;
-  /** The nodes that it dominates and that several edges lead to, last first. */
-  merges: readonly Node[];
-}
-
-export const UNORDERED = -1;
-const NONE: readonly never[] = [];
 
 /** Where an edge waits to be followed. */
 interface Lead {
@@ -77,12 +34,8 @@ interface Body {
   readonly returns?: Edge;
 }
 
-function edgeTo(distance: number): Edge {
-  return { distance: distance | 0, node: undefined, cold: false };
-}
-
 function edgeAfter({ distance, instruction }: Node): Edge {
-  return edgeTo(distance + instruction.length);
+  return new Edge(distance + instruction.length);
 }
 
 class Planner {
@@ -127,7 +80,7 @@ class Planner {
     const onward = edgeAfter(node);
     // A 16-bit target wraps, so it is not at a fixed distance.
     if (size !== 4) return flow === "branch" ? [node.onward = onward] : [];
-    const taken = edgeTo(onward.distance + immediate);
+    const taken = new Edge(onward.distance + immediate);
     switch (flow) {
       case "branch":
         return [node.taken = taken, node.onward = onward];
@@ -154,7 +107,7 @@ class Planner {
   #likelyTargets(jump: Node, blockAt: number): Edge[] {
     const block = this.#blockAt(blockAt);
     const distances = block ? this.blocks.jumpDistances(block) : [];
-    return distances.map((distance) => edgeTo(jump.distance + distance));
+    return distances.map((distance) => new Edge(jump.distance + distance));
   }
 
   #inline(entry: Edge, caller: Body, returns: Edge, limit: number): boolean {
@@ -195,34 +148,13 @@ class Planner {
     const second = instruction ? undefined : this.#pageAt(distance + PAGE_SIZE);
     if (second) instruction = decodeAt(this.core, page, offset, second);
     if (!instruction || instruction.opcode.flow === "system") return undefined;
-    const shape = {
-      order: UNORDERED,
-      dominator: undefined,
-      forwardEdges: 0,
-      loop: undefined,
-      inLoop: false,
-      merges: NONE,
-    };
-
-    return {
-      instruction,
-      distance,
-      page,
-      offset,
-      second,
-      depth,
-      callsOut: false,
-      shape,
-      onward: undefined,
-      taken: undefined,
-      expected: NONE,
-    };
+    return new Node(instruction, distance, page, offset, second, depth);
   }
 }
 
 /** The entry of the region at a linear address, if that can be compiled. */
 export function planRegion(core: Core, blocks: Blocks, linear: number): Node | undefined {
   const planner = new Planner(core, blocks, linear);
-  planner.grow({ nodes: new Map(), depth: 0 }, edgeTo(0), MAX_REGION_INSTRUCTIONS);
+  planner.grow({ nodes: new Map(), depth: 0 }, new Edge(0), MAX_REGION_INSTRUCTIONS);
   return planner.nodes[0];
 }

@@ -31,7 +31,7 @@ import {
 import { HotInstruction } from "./hot-instruction.ts";
 import { Knowledge, type Known } from "./knowledge.ts";
 import { steadyPointers } from "./loops.ts";
-import type { Edge, Node } from "./plan.ts";
+import type { Edge, Node } from "./graph.ts";
 import { areSame } from "./register-cache.ts";
 import { dominates } from "./structure.ts";
 
@@ -111,7 +111,7 @@ export class RegionCompiler {
 
   /** Emits a node and all that it dominates. Control never falls out of the bottom. */
   #emitTree(node: Node): void {
-    const { loop, merges } = node.shape;
+    const { loop, merges } = node;
     if (!loop) return this.#emitWithin(node, merges);
     const known = this.#known;
     const pointers = steadyPointers(loop);
@@ -144,7 +144,7 @@ export class RegionCompiler {
     // Every way here may have turned out to be impossible.
     if (paths.length === 0) return;
     this.#known.meet(paths);
-    if (merges[0].shape.inLoop) this.#known.registers.fetchFromHome();
+    if (merges[0].inLoop) this.#known.registers.fetchFromHome();
     this.#emitTree(merges[0]);
   }
 
@@ -242,13 +242,12 @@ export class RegionCompiler {
     const depth = node?.depth ?? source.depth - Number(source.instruction.opcode.flow === "return");
     const leave = (): void => this.#leaveFor(depth, this.#at(distance), this.#slotFor(distance));
     if (!node) return cold ? this.#leaveRarely(depth, this.#at(distance)) : leave();
-    const from = source.shape;
-    const to = node.shape;
-    if (to.order <= from.order) return dominates(to, from) ? this.#repeat(node) : leave();
-    if (to.forwardEdges === 1) return this.#emitTree(node);
+
+    if (node.order <= source.order) return dominates(node, source) ? this.#repeat(node) : leave();
+    if (node.forwardEdges === 1) return this.#emitTree(node);
     const { label, paths } = this.#merges.get(node)!;
     this.#known.save();
-    if (to.inLoop) this.#known.registers.sendHome();
+    if (node.inLoop) this.#known.registers.sendHome();
     paths.push(this.#known.now);
     this.f.branch(label);
   }

@@ -3,7 +3,7 @@
  * method is Norman Ramsey's, from "Beyond Relooper": nest by the dominator tree.
  */
 
-import { type Node, type Shape, UNORDERED } from "./plan.ts";
+import { type Node, UNORDERED } from "./graph.ts";
 
 function forEachSuccessor({ onward, taken, expected }: Node, visit: (node: Node) => void): void {
   if (taken?.node) visit(taken.node);
@@ -14,17 +14,17 @@ function forEachSuccessor({ onward, taken, expected }: Node, visit: (node: Node)
 function reversePostorder(entry: Node): Node[] {
   const finished: Node[] = [];
   const visit = (node: Node): void => {
-    if (node.shape.order !== UNORDERED) return;
-    node.shape.order = 0;
+    if (node.order !== UNORDERED) return;
+    node.order = 0;
     forEachSuccessor(node, visit);
     finished.push(node);
   };
   visit(entry);
-  finished.reverse().forEach(({ shape }, order) => shape.order = order);
+  finished.reverse().forEach((node, order) => node.order = order);
   return finished;
 }
 
-function commonDominator(a: Shape, b: Shape): Shape {
+function commonDominator(a: Node, b: Node): Node {
   while (a !== b) {
     if (a.order > b.order) a = a.dominator!;
     else b = b.dominator!;
@@ -32,7 +32,7 @@ function commonDominator(a: Shape, b: Shape): Shape {
   return a;
 }
 
-export function dominates(above: Shape, below: Shape): boolean {
+export function dominates(above: Node, below: Node): boolean {
   return commonDominator(above, below) === above;
 }
 
@@ -42,16 +42,15 @@ export function dominates(above: Shape, below: Shape): boolean {
  */
 export function structure(entry: Node): Node[] {
   const nodes = reversePostorder(entry);
-  for (const node of nodes) {
-    const from = node.shape;
-    if (from.forwardEdges > 1) from.dominator!.merges = [node, ...from.dominator!.merges];
-    forEachSuccessor(node, ({ shape: to }) => {
+  for (const from of nodes) {
+    if (from.forwardEdges > 1) from.dominator!.merges = [from, ...from.dominator!.merges];
+    forEachSuccessor(from, (to) => {
       if (to.order > from.order) {
         to.forwardEdges++;
         to.dominator = commonDominator(to.dominator ?? from, from);
       } else if (dominates(to, from)) {
         to.loop = nodes.slice(to.order, from.order + 1);
-        for (const { shape } of to.loop) shape.inLoop = true;
+        for (const node of to.loop) node.inLoop = true;
       }
     });
   }

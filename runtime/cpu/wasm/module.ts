@@ -46,13 +46,16 @@ export class ModuleBuilder implements Imports {
     this.#environment = environment;
   }
 
-  typeIndex(signature: Signature): number {
-    return indexIn(this.#types, signature);
+  /** It keeps only the types, since a routine holds on to all that it is built from. */
+  typeIndex({ params, result }: Signature): number {
+    const index = this.#types.findIndex((type) => type.params === params && type.result === result);
+    return index >= 0 ? index : this.#types.push({ params, result }) - 1;
   }
 
   functionIndex(routine: Signature): number {
     this.typeIndex(routine);
-    return indexIn(this.#routines, routine);
+    const index = this.#routines.indexOf(routine);
+    return index >= 0 ? index : this.#routines.push(routine) - 1;
   }
 
   add(routine: Subroutine): this {
@@ -107,11 +110,6 @@ export class ModuleBuilder implements Imports {
       out.name("routine").name(`${at}`).byte(Kind.function).unsigned(this.typeIndex(routine));
     });
   }
-}
-
-function indexIn<Item>(items: Item[], item: Item): number {
-  const index = items.indexOf(item);
-  return index >= 0 ? index : items.push(item) - 1;
 }
 
 function writeType(out: ByteWriter, { params, result }: Signature): void {
