@@ -93,12 +93,12 @@ async function linux(
 ): Promise<Protocol> {
   const cmdline = withSerialConsole(options.cmdline ?? "");
   const initrd = await readInitrd(file, options, memorySize);
-  const { boot } = bootedBy((layout) => {
-    const entry = placeLinux(layout, image, cmdline, initrd);
+  const protocol = bootedBy((layout) => placeLinux(layout, image, cmdline, initrd));
+  const boot = (vm: Machine): void => {
+    protocol.boot(vm);
     // Frees it now: the collector might not come round for hours.
     image.unpacked?.transfer(0);
-    return entry;
-  });
+  };
   return { isLinux: true, cmdline, boot };
 }
 
