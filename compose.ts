@@ -8,7 +8,7 @@ import { commandChannel } from "./runtime/debug/commands/channel.ts";
 import { debugModules } from "./runtime/debug/modules.ts";
 import { TimeLayer } from "./runtime/debug/replay/layer.ts";
 import type { Entries } from "./runtime/debug/replay/recording.ts";
-import type { Snapshot } from "./runtime/debug/snapshot/snapshot.ts";
+import type { AnySnapshot, Snapshot } from "./runtime/debug/snapshot/snapshot.ts";
 import { type LguestHost, lguestHostOf } from "./runtime/lguest/view.ts";
 import { orderModules } from "./runtime/module-order.ts";
 import type { Module } from "./runtime/module.ts";
@@ -42,7 +42,7 @@ type Plan = ReturnType<typeof PLAN>;
 
 /** Where a copy comes from. */
 interface Origin {
-  readonly snapshot: Snapshot<Plan>;
+  readonly snapshot: AnySnapshot<Plan>;
   /** For a fork: the parent's modules, in the order of the plan. */
   readonly parent?: readonly Module[];
   readonly replay?: Entries;

@@ -16,7 +16,7 @@ export function decodeAt(
   offset: number,
   second?: CodePage,
 ): Instruction | undefined {
-  if (page.stops.includes(offset)) return undefined;
+  if (page.stops.length > 0 && page.stops.includes(offset)) return undefined;
   const start = memory.placeOf(page.address);
   if (!second) return decode(state.bytes, start + offset, start + page.end, page.mode);
   if (page.end < PAGE_SIZE) return undefined;

@@ -129,16 +129,15 @@ function registerOffset(index: I32, size: Size): I32 {
 
 /** Tells apart the instructions of one opcode that cannot share a handler. */
 function formKey(instruction: Instruction): number {
-  const { opcode, size, addressSize, isMemory, repeat, segmented, immediate } = instruction;
+  const { opcode, size, addressSize, isMemory, repeat, segmented, segment, immediate } =
+    instruction;
   // These leave out what they do not use, or their handlers could outnumber a record's 16 bits.
   const sparing = opcode.constantImmediate;
-  let key = sparing ? immediate & 0xff : size >> 1;
-  key = key << 1 | Number(addressSize === 4 && (isMemory || !sparing));
-  key = key << 1 | Number(isMemory);
-  key = key << 1 | Number(repeat === "rep");
-  key = key << 1 | Number(repeat === "repne");
-  key = key << 1 | Number(segmented);
-  return key << 1 | Number(usesFlatSegment(instruction));
+  const operand = sparing ? immediate & 0xff : size >> 1;
+  const isWide = addressSize === 4 && (isMemory || !sparing);
+  const flatness = segmented ? 2 : +isFlatSegment(segment);
+  const repetition = repeat === "none" ? 0 : repeat === "rep" ? 1 : 2;
+  return ((operand * 3 + repetition) * 3 + flatness) << 2 | +isWide << 1 | +isMemory;
 }
 
 /** Shared by all the CPUs of a process, and by the opcodes that mean the same. */

@@ -6,6 +6,7 @@ import { saved, type Shape } from "../../saved.ts";
 import { FrameWriter } from "../snapshot/frames.ts";
 import { cannotWrite, OWNER_ONLY, writeAll } from "../snapshot/output.ts";
 import {
+  type AnySnapshot,
   openFrames,
   readData,
   readSnapshot,
@@ -75,7 +76,7 @@ export class Recorder {
 export async function loadRecording<Plan>(
   source: FileSource,
   plan: Shape<Plan>,
-): Promise<{ start: Snapshot<Plan>; entries: Entries }> {
+): Promise<{ start: AnySnapshot<Plan>; entries: Entries }> {
   const reader = await openFrames(source, "recording");
   const start = readSnapshot(reader, plan);
   const frames: Entries[] = [];

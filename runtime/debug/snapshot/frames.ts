@@ -46,6 +46,13 @@ export class FrameWriter {
   }
 }
 
+/** One whose checksum is right. */
+export interface Frame {
+  readonly length: number;
+  /** Gives the content, in memory of its own. */
+  unpack(): Uint8Array;
+}
+
 export class FrameReader {
   readonly #file: BootFile;
   #offset = HEADER_SIZE;
@@ -80,8 +87,8 @@ export class FrameReader {
     return room >= 0 && this.#file.u32(this.#offset + CHECKSUM_SIZE) <= room;
   }
 
-  /** The next frame's content, which may be at most `limit` bytes. */
-  next(limit = LARGEST_FRAME): Uint8Array {
+  /** The next frame, whose content may be at most `limit` bytes. */
+  next(limit = LARGEST_FRAME): Frame {
     if (!this.hasFrame) throw this.damaged("it is truncated");
     const start = this.#offset;
     const [checksum, stored, length] = this.#file.words(start, 3);
@@ -89,13 +96,16 @@ export class FrameReader {
     const covered = this.#file.bytes.subarray(start + CHECKSUM_SIZE, this.#offset);
     this.#checksum = crc32(covered, this.#checksum);
     if (this.#checksum !== checksum) throw this.damaged(`the checksum at offset ${start} is wrong`);
-    const content = length <= limit
-      ? unpack(covered.subarray(covered.length - stored), length)
-      : undefined;
-    if (content?.length !== length) {
-      throw this.damaged(`the frame at offset ${start} does not unpack`);
-    }
-    return content;
+    const refusal = (): InputError => this.damaged(`the frame at offset ${start} does not unpack`);
+    if (length > limit) throw refusal();
+    return {
+      length,
+      unpack(): Uint8Array {
+        const content = unpack(covered.subarray(covered.length - stored), length);
+        if (content?.length !== length) throw refusal();
+        return content;
+      },
+    };
   }
 
   damaged(how: string): InputError {
@@ -111,7 +121,9 @@ function unpack(packed: Uint8Array, length: number): Uint8Array | undefined {
       chunkSize,
       maxOutputLength: chunkSize,
     });
-    return new Uint8Array(buffer, byteOffset, byteLength);
+    const content = new Uint8Array(buffer, byteOffset, byteLength);
+    // A small result may lie in a pool that others share.
+    return buffer.byteLength === chunkSize ? content : content.slice();
   } catch {
     return undefined;
   }

@@ -2,7 +2,7 @@
 
 import { decode, encode } from "cborg/extended";
 import { firstLine, readFile } from "../../boot/file.ts";
-import { concat } from "../../bytes.ts";
+
 import { InputError } from "../../errors.ts";
 import type { Memory, SavePurpose } from "../../machine.ts";
 import { ANNEX } from "../../memory.ts";
@@ -12,6 +12,7 @@ import { PAGE_SIZE } from "../../size.ts";
 import type { Parts } from "../../parts.ts";
 import { type FileKind, FrameReader, FrameWriter, MAGIC } from "./frames.ts";
 import { cannotWrite, writeAtomically } from "./output.ts";
+import { PackedRam, ramFrames, storedPages } from "./packed-ram.ts";
 import { captureRam, type RamImage } from "./ram-image.ts";
 import {
   captureState,
@@ -22,23 +23,24 @@ import {
   settleModules,
 } from "./state.ts";
 
-const PAGES_PER_FRAME = 256;
 /** Work that an input starts may end in another input. Traffic that never ends is cut short. */
 const SETTLING_ROUNDS = 16;
 
 const MANIFEST = saved.object({
   plan: saved.unchecked,
   state: MACHINE_STATE,
-  /** A byte for each page: 1 if it is in the file, and 0 if it is all zeros. */
+
   pages: saved.bytes(1, (MAX_MEMORY + ANNEX) / PAGE_SIZE),
 });
 
-export interface Snapshot<Plan = unknown> {
+export interface Snapshot<Plan = unknown, Ram = RamImage> {
   /** How to make the machine that the state goes into. */
   readonly plan: Plan;
   readonly state: MachineState;
-  readonly ram: RamImage;
+  readonly ram: Ram;
 }
+
+export type AnySnapshot<Plan = unknown> = Snapshot<Plan, RamImage | PackedRam>;
 
 /** Brings every module to rest, and then calls `capture` before anything can move. */
 export async function atRest<Result>(
@@ -81,7 +83,7 @@ export function captureSnapshot<Plan>(
 /** For a new machine. `assemble` sets its modules up. */
 export async function applySnapshot(
   parts: Parts,
-  { state, ram }: Snapshot,
+  { state, ram }: AnySnapshot,
   purpose: "file" | "fork",
   assemble: () => Promise<unknown>,
 ): Promise<void> {
@@ -110,17 +112,14 @@ export function* snapshotChunks(
   { plan, state, ram }: Snapshot,
 ): Generator<Uint8Array> {
   yield writer.header;
-  yield writer.frame(encode({ plan, state, pages: Uint8Array.from(ram, (page) => page ? 1 : 0) }));
-  const pages = ram.filter((page) => page !== undefined);
-  for (let first = 0; first < pages.length; first += PAGES_PER_FRAME) {
-    yield writer.frame(concat(pages.slice(first, first + PAGES_PER_FRAME)));
-  }
+  yield writer.frame(encode({ plan, state, pages: storedPages(ram) }));
+  yield* ramFrames(writer, ram);
 }
 
 export async function loadSnapshot<Plan>(
   source: FileSource,
   plan: Shape<Plan>,
-): Promise<Snapshot<Plan>> {
+): Promise<Snapshot<Plan, PackedRam>> {
   const reader = await openFrames(source, "snapshot");
   const snapshot = readSnapshot(reader, plan);
   if (!reader.isAtEnd) throw reader.damaged("it goes on after its last page");
@@ -131,26 +130,21 @@ export async function openFrames(source: FileSource, kind: FileKind): Promise<Fr
   return new FrameReader(await readFile(source, kind, MAX_MEMORY, MAGIC), kind);
 }
 
-export function readSnapshot<Plan>(reader: FrameReader, plan: Shape<Plan>): Snapshot<Plan> {
+export function readSnapshot<Plan>(
+  reader: FrameReader,
+  plan: Shape<Plan>,
+): Snapshot<Plan, PackedRam> {
   const manifest = readData(reader, (data) => {
     const checked = MANIFEST(data);
     return { ...checked, plan: plan(checked.plan, "plan") };
   });
-  let frame: Uint8Array = new Uint8Array();
-  const ram = Array.from(manifest.pages, (isStored) => {
-    if (!isStored) return undefined;
-    if (frame.length === 0) frame = reader.next(PAGES_PER_FRAME * PAGE_SIZE);
-    if (frame.length < PAGE_SIZE) throw reader.damaged("it holds part of a page");
-    const page = frame.subarray(0, PAGE_SIZE);
-    frame = frame.subarray(PAGE_SIZE);
-    return page;
-  });
+  const ram = new PackedRam(reader, manifest.pages);
   return { plan: manifest.plan, state: manifest.state, ram };
 }
 
 /** Reads a frame of CBOR. */
 export function readData<Data>(reader: FrameReader, shape: Shape<Data>): Data {
-  const frame = reader.next();
+  const frame = reader.next().unpack();
   try {
     return shape(decode(frame));
   } catch (error) {
@@ -159,9 +153,10 @@ export function readData<Data>(reader: FrameReader, shape: Shape<Data>): Data {
 }
 
 /** Pages of zeros are not so much as looked at, so they cost neither time nor memory. */
-function fillRam(memory: Memory, ram: RamImage): void {
+function fillRam(memory: Memory, ram: RamImage | PackedRam): void {
   if (ram.length * PAGE_SIZE !== memory.limit) {
     throw new InputError("the saved RAM does not fit this machine; give the same devices");
   }
+  if (ram instanceof PackedRam) return ram.writeTo(memory);
   ram.forEach((page, number) => page && memory.write(number * PAGE_SIZE, page));
 }

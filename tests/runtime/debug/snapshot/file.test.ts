@@ -5,7 +5,7 @@ import assert from "node:assert/strict";
 import { blk, rng, Vm } from "../../../../mod.ts";
 import { concat } from "../../../../runtime/bytes.ts";
 import { FrameWriter } from "../../../../runtime/debug/snapshot/frames.ts";
-import { loadSnapshot, snapshotChunks } from "../../../../runtime/debug/snapshot/snapshot.ts";
+import { openFrames } from "../../../../runtime/debug/snapshot/snapshot.ts";
 import { scratchFolder, testWith } from "../../../support/tools.ts";
 import { busyGuest } from "../replay/busy-guest.ts";
 
@@ -20,9 +20,12 @@ async function snapshotOf(vm) {
 
 /** The same snapshot with a change, and with checksums that are right. */
 async function forge(bytes, change) {
-  const snapshot = await loadSnapshot(bytes, (plan) => plan);
-  change(snapshot);
-  return concat([...snapshotChunks(new FrameWriter("snapshot"), snapshot)]);
+  const [reader, writer] = [await openFrames(bytes, "snapshot"), new FrameWriter("snapshot")];
+  const manifest = decode(reader.next().unpack());
+  change(manifest);
+  const chunks = [writer.header, writer.frame(encode(manifest))];
+  while (!reader.isAtEnd) chunks.push(writer.frame(reader.next().unpack()));
+  return concat(chunks);
 }
 
 function refusal(message) {
