@@ -230,6 +230,11 @@ export class Flags {
     this.#note("explicit", 4, this.#f.let(bits.and(STATUS_FLAGS)), ZERO, ZERO);
   }
 
+  /** Sets ZF to 0 or 1, and nothing else. */
+  setZero(zero: I32): void {
+    this.assign(this.all().and(~Flag.ZF).or(zero.mul(Flag.ZF)));
+  }
+
   /** Sets the flags of `inc` or `dec`, which leave CF alone. */
   step(kind: "inc" | "dec", result: I32, size: Size): void {
     this.#overlay({ step: { kind, size, left: result, right: ZERO, result }, overflow: undefined });

@@ -57,13 +57,13 @@ export class LinearMemory {
   }
 
   map(linear: number, access: PageAccess, user: boolean): PageMapping {
-    const mapping = this.tryToMap(linear, access, user);
+    const mapping = this.#tryToMap(linear, access, user);
     if (mapping instanceof Fault) throw mapping;
     return mapping;
   }
 
   /** Asks the MMU, unless the answer is known. */
-  tryToMap(linear: number, access: PageAccess, user: boolean): PageMapping | Fault {
+  #tryToMap(linear: number, access: PageAccess, user: boolean): PageMapping | Fault {
     const { translations } = this.tlb;
     const slot = slotOf(linear, user);
     const known = translations.find(slot, access);
@@ -83,14 +83,23 @@ export class LinearMemory {
    * `commit` must follow the store.
    */
   reach(linear: number, size: number, access: number, user: boolean = this.state.isUser): number {
+    const place = this.tryToReach(linear, size, access, user);
+    if (place instanceof Fault) throw place;
+    return place;
+  }
+
+  /** A throw costs microseconds, and page faults are common. */
+  tryToReach(linear: number, size: number, access: number, user: boolean): number | Fault {
     this.state.spend(REACH_COST);
     const write = access !== Access.read;
     if (user && this.checksAlignment && linear % (ALIGNMENTS[size] ?? 1) !== 0) {
-      throw new Fault(Vector.AC);
+      return new Fault(Vector.AC);
     }
     const length = Math.min(size, PAGE_SIZE - (linear & PAGE_MASK));
     const address = this.#translate(linear, write, user);
+    if (address instanceof Fault) return address;
     const rest = length < size ? this.#translate((linear + length) >>> 0, write, user) : undefined;
+    if (rest instanceof Fault) return rest;
     if (this.debug.active) this.watch(write ? "write" : "read", linear, size);
 
     if (this.hooks.onMemory) {
@@ -154,8 +163,9 @@ export class LinearMemory {
     if (this.hooks.noteAccess(space, hit, access !== Access.write)) this.state.requestAttention();
   }
 
-  #translate(linear: number, write: boolean, user: boolean): number {
-    const mapping = this.map(linear, write ? "write" : "read", user);
+  #translate(linear: number, write: boolean, user: boolean): number | Fault {
+    const mapping = this.#tryToMap(linear, write ? "write" : "read", user);
+    if (mapping instanceof Fault) return mapping;
     const watched = this.debug.watchesPage(linear) ||
       this.hooks.watchesPage(linear, mapping.page) || user && this.checksAlignment;
     if (this.isRam(mapping.page) && !watched) {

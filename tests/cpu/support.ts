@@ -10,7 +10,8 @@ export function onEachTier(name, source, body) {
   testWith(["gcc"], name, async (test) => {
     const kernel = await assemble(`mov $0x90000, %esp; ${source}`);
     for (const tier of ["cold", "hot", "auto"]) {
-      const boot = (memory = "16M") => Vm.create({ kernel, memory, modules: [x86Cpu({ tier })] });
+      const boot = (memory = "16M", options = {}) =>
+        Vm.create({ kernel, memory, modules: [x86Cpu({ tier })], ...options });
       await test.step(tier, () => body(boot, tier));
     }
   });

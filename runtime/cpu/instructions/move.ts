@@ -4,7 +4,7 @@ import type { Emitter, Operand } from "../emitter.ts";
 import { CONDITION_NAMES } from "../flags.ts";
 import { bothSizes, hexByte, op, type Opcode } from "../opcode.ts";
 import { select } from "../wasm/value.ts";
-import { Flag, Reg, type Size, Vector } from "../x86.ts";
+import { Reg, type Size, Vector } from "../x86.ts";
 
 function exchange(first: Operand, second: Operand): void {
   const [a, b] = [first.get(), second.get()];
@@ -44,7 +44,7 @@ function compareAndExchangeEight(m: Emitter): void {
   commit();
   eax.set(old.low());
   edx.set(old.high());
-  m.flags.assign(m.flags.all().and(~Flag.ZF).or(equal.mul(Flag.ZF)));
+  m.flags.setZero(equal);
 }
 
 function swapBytes(m: Emitter): void {

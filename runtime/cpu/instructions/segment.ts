@@ -81,17 +81,13 @@ function loadFarPointer(encoding: string, name: string, segment: number): Opcode
   }, SYSTEM);
 }
 
-function setZeroFlag(m: Emitter, value: I32): void {
-  m.flags.assign(m.flags.all().and(~Flag.ZF).or(value.mul(Flag.ZF)));
-}
-
 function ask(m: Emitter, question: number): void {
   requireProtectedMode(m);
   const answer = m.f.call(probe, m.rm(2).get(), question);
   if (question === Question.rights || question === Question.limit) {
     m.reg().set(select(answer.high(), answer.low(), m.reg().get()));
   }
-  setZeroFlag(m, answer.high());
+  m.flags.setZero(answer.high());
 }
 
 function adjustRpl(m: Emitter): void {
@@ -100,7 +96,7 @@ function adjustRpl(m: Emitter): void {
   const floor = m.reg(2).get().and(RPL_MASK);
   const raises = m.f.let(selector.and(RPL_MASK).lt(floor));
   m.when(raises, () => m.rm(2).set(selector.and(~RPL_MASK).or(floor)));
-  setZeroFlag(m, raises);
+  m.flags.setZero(raises);
 }
 
 const LOADABLE = [Seg.ES, Seg.SS, Seg.DS, Seg.FS, Seg.GS];

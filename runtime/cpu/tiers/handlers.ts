@@ -19,13 +19,11 @@ import { handlerOf, noteJump, readField, RECORD_BYTES } from "./records.ts";
 /** Roughly what a system instruction costs, or the rare path of another, in nanoseconds. */
 const SYSTEM_COST = 100;
 
-/** Gives 0 after the commonest fault of all, and lets the others be thrown. */
+/** Gives 0 after a fault. */
 const reachSlowly = hostFunction(["i32", "i32", "i32"], "i32", (core, linear, size, access) => {
-  const { memory, state } = core;
-  const wanted = access === Access.read ? "read" : "write";
-  const found = memory.checksAlignment || memory.tryToMap(linear >>> 0, wanted, state.isUser);
-  if (!(found instanceof Fault)) return memory.reach(linear >>> 0, size, access);
-  core.abandon(found);
+  const place = core.memory.tryToReach(linear >>> 0, size, access, core.state.isUser);
+  if (!(place instanceof Fault)) return place;
+  core.abandon(place);
   return 0;
 });
 const commit = hostFunction([], undefined, (core) => core.memory.commit());
