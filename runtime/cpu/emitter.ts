@@ -11,6 +11,7 @@ import { Fault } from "./fault.ts";
 import type { Flags } from "./flags.ts";
 import { SEGMENT_STRIDE, SegmentField, segmentField, SEGMENTS, State } from "./layout.ts";
 import type { AccessName } from "./linear-memory.ts";
+import type { Memo } from "./memo.ts";
 import { lookUp, tableFor, type TlbEntry } from "./tlb-lookup.ts";
 import { type FunctionBuilder, intCell, peek } from "./wasm/function.ts";
 import type { HostFunction } from "./wasm/routine.ts";
@@ -49,6 +50,7 @@ export interface Tier {
   /** The fuel before this instruction. */
   readonly fuel: I32;
   readonly tlb: I32;
+  readonly memo: Memo;
   field(name: Field): I32;
   readRegister(index: I32, size: Size): I32;
   writeRegister(index: I32, size: Size, value: I32): void;
@@ -128,6 +130,10 @@ export class Emitter {
 
   get isMemory(): boolean {
     return this.form.isMemory;
+  }
+
+  get memo(): Memo {
+    return this.#tier.memo;
   }
 
   get eip(): I32 {

@@ -19,12 +19,14 @@ function raiseFirst(m: Emitter, ...faults: [condition: I32, vector: number][]): 
   m.faultIf(any, first);
 }
 
-/** For the x87 instructions that do not wait, such as `fnstsw`. */
+/** For the x87 instructions that do not wait, such as `fnstsw`. They may change any register. */
 export function requireX87(m: Emitter): void {
+  m.memo.forget();
   m.faultIf(m.state("cr0").and(Cr0.EM | Cr0.TS), Vector.NM);
 }
 
 export function awaitX87(m: Emitter): void {
+  m.memo.forget();
   raiseFirst(m, [m.state("cr0").and(Cr0.EM | Cr0.TS), Vector.NM], [pendingExceptions(), Vector.MF]);
 }
 
@@ -35,17 +37,21 @@ export function wait(m: Emitter): void {
 }
 
 export function requireMmx(m: Emitter): void {
-  const cr0 = m.state("cr0");
-  raiseFirst(
-    m,
-    [cr0.and(Cr0.EM), Vector.UD],
-    [cr0.and(Cr0.TS), Vector.NM],
-    [pendingExceptions(), Vector.MF],
-  );
+  m.memo.once(requireMmx, () => {
+    const cr0 = m.state("cr0");
+    raiseFirst(
+      m,
+      [cr0.and(Cr0.EM), Vector.UD],
+      [cr0.and(Cr0.TS), Vector.NM],
+      [pendingExceptions(), Vector.MF],
+    );
+  });
 }
 
 export function requireSse(m: Emitter): void {
-  const cr0 = m.state("cr0");
-  const absent = cr0.and(Cr0.EM).or(m.state("cr4").not().and(Cr4.OSFXSR));
-  raiseFirst(m, [absent, Vector.UD], [cr0.and(Cr0.TS), Vector.NM]);
+  m.memo.once(requireSse, () => {
+    const cr0 = m.state("cr0");
+    const absent = cr0.and(Cr0.EM).or(m.state("cr4").not().and(Cr4.OSFXSR));
+    raiseFirst(m, [absent, Vector.UD], [cr0.and(Cr0.TS), Vector.NM]);
+  });
 }

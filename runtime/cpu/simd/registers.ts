@@ -6,13 +6,9 @@ import { Fx, REGISTER_STRIDE, SIGN_AND_EXPONENT } from "../float/layout.ts";
 import { op, type Opcode, type OpcodeTraits } from "../opcode.ts";
 import { intCell, peek } from "../wasm/function.ts";
 import type { I32, V128 } from "../wasm/value.ts";
-import {
-  extractLane,
-  extractLane64,
-  replaceLane,
-  VECTOR_BYTES,
-  zeroVector,
-} from "../wasm/vector.ts";
+import { extractLane, extractLane64, peekLow, VECTOR_BYTES } from "../wasm/vector.ts";
+import { REGISTER_COUNT } from "../x86.ts";
+import { keepLow } from "./lanes.ts";
 
 export interface Bank {
   readonly bytes: 8 | 16;
@@ -23,8 +19,7 @@ export interface Bank {
 /** Loads 4, 8 or 16 bytes, and fills the rest with zeros. */
 export function peekVector(bytes: number, address: I32, offset = 0): V128 {
   if (bytes === VECTOR_BYTES) return peek("v128", address, offset);
-  if (bytes === 4) return replaceLane(4, zeroVector(), 0, peek("i32", address, offset));
-  return replaceLane(8, zeroVector(), 0, peek("i64", address, offset));
+  return peekLow(bytes as 4 | 8, address, offset);
 }
 
 /** Stores the low 4, 8 or 16 bytes. */
@@ -40,27 +35,45 @@ export function storeVector(
   else m.f.store(intCell(bytes), address, extractLane(4, value, 0), offset);
 }
 
-export const XMM: Bank = {
-  bytes: 16,
-  get: (m, index) => m.f.load("v128", index.mul(REGISTER_STRIDE), Fx.xmmRegisters),
-  set: (m, index, value) => m.f.store("v128", index.mul(REGISTER_STRIDE), value, Fx.xmmRegisters),
-};
+/** The hot tier remembers what each register holds, so that one instruction feeds the next. */
+function bankAt(start: number, bytes: Bank["bytes"]): Bank {
+  const keys = Array.from({ length: REGISTER_COUNT }, () => ({}));
+  const remember = (m: Emitter, { constant }: I32, value: V128): V128 =>
+    constant === undefined ? value : m.memo.note(keys[constant], value);
+  return {
+    bytes,
+    get: (m, index) =>
+      (index.constant === undefined ? undefined : m.memo.recall<V128>(keys[index.constant])) ??
+        remember(m, index, m.f.let(peekVector(bytes, index.mul(REGISTER_STRIDE), start))),
+    set(m, index, value) {
+      const held = m.f.let(bytes === VECTOR_BYTES ? value : keepLow(bytes, value));
+      storeVector(m, bytes, index.mul(REGISTER_STRIDE), remember(m, index, held), start);
+    },
+  };
+}
+
+export const XMM: Bank = bankAt(Fx.xmmRegisters, VECTOR_BYTES);
+
+const SIGNIFICANDS = bankAt(Fx.x87Registers, 8);
 
 /** The significands of the x87's physical registers. A write makes the register a NaN. */
 export const MMX: Bank = {
-  bytes: 8,
-  get: (m, index) => m.f.let(peekVector(8, index.mul(REGISTER_STRIDE), Fx.x87Registers)),
+  ...SIGNIFICANDS,
   set(m, index, value) {
-    const register = index.mul(REGISTER_STRIDE);
-    storeVector(m, 8, register, value, Fx.x87Registers);
-    m.f.store("u16", register, 0xffff, Fx.x87Registers + SIGN_AND_EXPONENT);
+    SIGNIFICANDS.set(m, index, value);
+    m.f.store("u16", index.mul(REGISTER_STRIDE), 0xffff, Fx.x87Registers + SIGN_AND_EXPONENT);
   },
 };
 
 /** An MMX instruction leaves TOP at 0, and every x87 register in use or, for `emms`, empty. */
 export function setStackForMmx(m: Emitter, inUse: boolean): void {
-  m.f.store("i32", Fx.tags, inUse ? 0xff : 0);
-  m.f.store("i32", Fx.top, 0);
+  const set = (): void => {
+    m.f.store("i32", Fx.tags, inUse ? 0xff : 0);
+    m.f.store("i32", Fx.top, 0);
+  };
+  if (inUse) return m.memo.once(setStackForMmx, set);
+  m.memo.forget();
+  set();
 }
 
 /** The second of two banks is that of the ModRM operand, and so is not used if that is memory. */

@@ -7,6 +7,7 @@ import { Fault } from "../fault.ts";
 import { Flags } from "../flags.ts";
 import { HANDLER_TABLE, State, WRITE_BUFFER } from "../layout.ts";
 import { Access, type AccessName } from "../linear-memory.ts";
+import { Memo } from "../memo.ts";
 import { liesBeyondCode, misses } from "../tlb-lookup.ts";
 import type { Opcode } from "../opcode.ts";
 import { type FunctionBuilder, intCell, peek } from "../wasm/function.ts";
@@ -38,6 +39,7 @@ class ColdTier implements Tier {
   readonly eip: I32;
   readonly fuel = peek("i32", State.fuel);
   readonly tlb = peek("i32", State.tlb);
+  readonly memo = new Memo();
   readonly #m: Emitter;
 
   constructor(

@@ -3,6 +3,7 @@
 import type { Instruction } from "../decoder.ts";
 import type { Field, Tier } from "../emitter.ts";
 import type { AccessName } from "../linear-memory.ts";
+import type { Memo } from "../memo.ts";
 import { type I32, i32 } from "../wasm/value.ts";
 import { Reg, type Size } from "../x86.ts";
 import type { Knowledge } from "./knowledge.ts";
@@ -22,6 +23,10 @@ export class HotInstruction implements Tier {
 
   get tlb(): I32 {
     return this.known.tlb;
+  }
+
+  get memo(): Memo {
+    return this.known.memo;
   }
 
   field(name: Field): I32 {

@@ -1,6 +1,7 @@
 /** What is known at one point of a region while it is compiled, and what stays so where paths meet. */
 
 import { commonFlags, Flags, type KnownFlags } from "../flags.ts";
+import { commonMemories, Memo, type Memories } from "../memo.ts";
 import type { FunctionBuilder, Variable } from "../wasm/function.ts";
 import type { I32, Value } from "../wasm/value.ts";
 import { leaveRegion, Outcome } from "./calling.ts";
@@ -15,6 +16,7 @@ export interface Known {
   readonly registers: KnownRegisters;
   readonly windows: readonly Window[];
   readonly pages: CheckedPages;
+  readonly memories: Memories;
   readonly uncharged: number;
 }
 
@@ -22,6 +24,7 @@ export class Knowledge {
   readonly flags: Flags;
   readonly registers: RegisterCache;
   readonly windows: Windows;
+  readonly memo = new Memo();
   pages: CheckedPages = [0];
   /** Instructions on the current path that the fuel has not yet been charged for. */
   uncharged = 0;
@@ -45,6 +48,7 @@ export class Knowledge {
       flags: flags.known,
       registers: registers.known,
       windows: windows.open,
+      memories: this.memo.known,
       pages,
       uncharged,
     };
@@ -55,6 +59,7 @@ export class Knowledge {
     this.registers.known = known.registers;
     this.windows.open = known.windows;
     this.pages = known.pages;
+    this.memo.known = known.memories;
     this.uncharged = known.uncharged;
   }
 
@@ -88,6 +93,7 @@ export class Knowledge {
       registers: commonValues(a.registers, b.registers),
       windows: a.windows.filter((window) => b.windows.includes(window)),
       pages: a.pages.filter((distance) => b.pages.includes(distance)),
+      memories: commonMemories(a.memories, b.memories),
       uncharged: 0,
     }));
     this.recycle();
@@ -96,6 +102,7 @@ export class Knowledge {
   /** Forgets the flags, and all the registers but some. Compiled code never changes the TLB. */
   forgetAllBut(registers: readonly number[]): void {
     this.flags.known = {};
+    this.memo.forget();
     this.registers.forgetAllBut(registers);
     this.recycle();
   }
@@ -119,6 +126,7 @@ export class Knowledge {
     for (const value of this.#carried) live.push(value);
     for (const value of this.registers.known.values) live.push(value);
     for (const { pointer } of this.windows.open) live.push(pointer);
+    for (const value of this.memo.known.values()) live.push(value);
     return live;
   }
 }

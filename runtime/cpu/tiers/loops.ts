@@ -4,6 +4,7 @@ import type { Instruction } from "../decoder.ts";
 import { Emitter, isFlatSegment } from "../emitter.ts";
 import { Flags } from "../flags.ts";
 import { NO_REGISTER } from "../layout.ts";
+import { Memo } from "../memo.ts";
 import type { Opcode } from "../opcode.ts";
 import { FunctionBuilder, peek } from "../wasm/function.ts";
 import { i32 } from "../wasm/value.ts";
@@ -27,7 +28,7 @@ function tryOut(instruction: Instruction): Effects {
   const f = new FunctionBuilder(NO_IMPORTS, []);
   instruction.opcode.emit(
     new Emitter(f, new Flags(f), instruction, {
-      ...{ eip: UNKNOWN, fuel: UNKNOWN, tlb: UNKNOWN },
+      ...{ eip: UNKNOWN, fuel: UNKNOWN, tlb: UNKNOWN, memo: new Memo() },
       ...{ escape() {}, retire() {}, commit() {} },
       field: (name) => i32(instruction[name]),
       readRegister: () => f.let(UNKNOWN),

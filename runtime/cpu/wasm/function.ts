@@ -2,6 +2,7 @@
 
 import { ByteWriter } from "./bytes.ts";
 import {
+  ANY_ALIGNMENT,
   type I32,
   i32,
   load,
@@ -46,8 +47,6 @@ export interface Variable<Held extends Value> {
 
 /** The target of a branch: the end of a block, or the start of a loop. */
 export type Label = { readonly depth: number };
-
-const ANY_ALIGNMENT = 0;
 
 /** The ways in which a value lies in memory. */
 const CELLS = {

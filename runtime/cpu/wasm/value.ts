@@ -17,6 +17,8 @@ export type ValueOf<Type extends ValueType> = Type extends "i32" ? I32
 
 export const TYPE_CODES = { i32: 0x7f, i64: 0x7e, f32: 0x7d, f64: 0x7c, v128: 0x7b } as const;
 
+export const ANY_ALIGNMENT = 0;
+
 const LOCAL_GET = 0x20;
 const I32_CONST = 0x41;
 const I64_CONST = 0x42;

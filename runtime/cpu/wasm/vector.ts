@@ -1,6 +1,14 @@
 /** WebAssembly's 128-bit vector instructions, by their names in its specification. */
 
-import { type I32, type I64, operation, type V128, type Value } from "./value.ts";
+import {
+  ANY_ALIGNMENT,
+  type I32,
+  type I64,
+  load,
+  operation,
+  type V128,
+  type Value,
+} from "./value.ts";
 
 const VECTOR_OPCODES = {
   "v128.not": 0x4d,
@@ -103,6 +111,7 @@ const SHUFFLE = 0x0d;
 const I32X4_ALL_TRUE = 0xa3;
 /** By the width of a lane in bytes. Each `replace_lane` comes right after its `extract_lane`. */
 const EXTRACT_LANE = { 2: 0x19, 4: 0x1b, 8: 0x1d } as const;
+const LOAD_LOW = { 4: 0x5c, 8: 0x5d } as const;
 const BITMASK = { 1: 0x64, 4: 0xa4, 8: 0xc4 } as const;
 
 function encoded(opcode: number, immediates: readonly number[] = []): number[] {
@@ -128,6 +137,11 @@ export function shuffle(width: number, a: V128, b: V128, pick: (lane: number) =>
   const byte = (_: unknown, at: number): number =>
     pick(Math.floor(at / width)) * width + at % width;
   return operation("v128", encoded(SHUFFLE, Array.from({ length: VECTOR_BYTES }, byte)), a, b);
+}
+
+/** A load that happens where its value is used. What it does not fill is zero. */
+export function peekLow(bytes: 4 | 8, address: I32, offset: number): V128 {
+  return load("v128", encoded(LOAD_LOW[bytes], [ANY_ALIGNMENT]), address, offset);
 }
 
 export function extractLane(width: 2 | 4, from: V128, lane: number): I32 {
