@@ -38,6 +38,9 @@ import { dominates } from "./structure.ts";
 /** In temporaries. */
 const RECYCLING_INTERVAL = 6;
 
+/** A careful region leaves its loops after so many instructions: the trouble has often passed. */
+const CAREFUL_STINT = 2_000;
+
 /** Where paths meet, and what was known on each. */
 interface Merge {
   readonly label: Label;
@@ -61,6 +64,8 @@ export class RegionCompiler {
   /** The EIP of the entry. */
   readonly #origin: I32;
   readonly #depth: I32;
+  /** For a careful region, the fuel at which its stint is over. */
+  readonly #stintEnd: I32 | undefined;
   /** The ways out that the rare exits share, by `Node.depth`, and the address that they lead to. */
   readonly #rareExits: Label[] = [];
   readonly #rareTarget: Variable<I32>;
@@ -76,6 +81,7 @@ export class RegionCompiler {
     this.#tlb = i32(page.mode.user ? USER_TLB : SUPERVISOR_TLB);
     this.#origin = page.home === undefined ? eip : i32(page.home + offset);
     this.#depth = depth;
+    this.#stintEnd = careful ? fuel.sub(CAREFUL_STINT) : undefined;
     [this.#fuel, this.#rareTarget] = [f.permanent("i32"), f.permanent("i32")];
     this.#fuel.set(fuel);
     this.#known = new Knowledge(f, this.#fuel, this.#tlb, careful);
@@ -258,6 +264,7 @@ export class RegionCompiler {
     this.#known.save();
     const leave = (): void => this.#leaveRarely(head.depth, this.#at(head.distance));
     this.f.ifRarely(this.#lacksFuel(), leave);
+    if (this.#stintEnd) this.f.ifRarely(this.#fuel.value.ltS(this.#stintEnd), leave);
     steady.forEach((value, index) => {
       const now = registers.current(index);
       if (value && !areSame(value, now)) this.f.ifRarely(now.ne(value), leave);
