@@ -63,6 +63,8 @@ export class Slirp {
   #found: number[] = [];
   #timer: ReturnType<typeof setTimeout> | undefined;
   #isTurnDue = false;
+  /** libslirp asks the time for each frame. One answer does until it returns. */
+  #now: bigint | undefined;
   #slirp: Deno.PointerValue;
   /** libslirp keeps the address of this table. */
   readonly #table = new BigUint64Array(new ArrayBuffer(8 * CALLBACK.COUNT));
@@ -124,7 +126,7 @@ export class Slirp {
       ),
       clock: new Deno.UnsafeCallback(
         { parameters: [], result: "i64" },
-        () => BigInt(Math.round(performance.now() * 1e6)),
+        () => this.#now ??= BigInt(Math.round(performance.now() * 1e6)),
       ),
       ignore: new Deno.UnsafeCallback({ parameters: [], result: "void" }, () => {}),
       addPoll: new Deno.UnsafeCallback(
@@ -177,6 +179,7 @@ export class Slirp {
   }
 
   #flush(): void {
+    this.#now = undefined;
     for (const frame of this.#frames.splice(0)) this.#output(frame);
   }
 }

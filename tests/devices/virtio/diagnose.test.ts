@@ -1,4 +1,5 @@
 import assert from "node:assert/strict";
+import { MS } from "../board.ts";
 import { AVAIL, AVAIL_BIT, DATA, EVENT_IDX, type Rig, rig, RING_PACKED, WRITE } from "./rig.ts";
 
 const INTERRUPT_FLAG = 0x200;
@@ -98,6 +99,25 @@ Deno.test("diagnose follows an MSI-X message", async () => {
   assert.match(reason(r), /no APIC has the address 7/);
   r.vm.bus.write(table + 16, 4, 0);
   assert.match(reason(r), /is not the APIC's/);
+});
+
+Deno.test("a busy device's passing states are no stall, until they last", async () => {
+  await using r = await rig();
+  r.vm.regs.eflags = INTERRUPT_FLAG;
+  r.usePic([r.device.transport.irq]);
+  r.start();
+  const whyWhileRunning = () => {
+    r.vm.resume();
+    const why = r.why();
+    r.vm.pause();
+    return why;
+  };
+  r.submit();
+  assert.deepEqual(whyWhileRunning(), ["interrupt-pending"]);
+  for (let count = 0; count < 40; count++) r.submit();
+  assert.deepEqual([whyWhileRunning(), r.why()], [[], ["interrupt-pending"]]);
+  r.clock.advance(50 * MS);
+  assert.deepEqual(whyWhileRunning(), ["interrupt-pending"]);
 });
 
 Deno.test("a device adds reasons of its own", async () => {

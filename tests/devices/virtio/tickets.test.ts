@@ -14,6 +14,11 @@ Deno.test("tickets are kept as a sorted Map would keep them", () => {
       tickets.delete(ticket);
       map.delete(ticket);
     }
+    if (step % 8 === 0) {
+      const oldest = Math.min(...map.keys());
+      tickets.delete(oldest);
+      map.delete(oldest);
+    }
     const sorted = [...map.values()].sort((a, b) => a.ticket - b.ticket);
     const probe = random(400);
     assert.equal(JSON.stringify(tickets.toArray()), JSON.stringify(sorted));
