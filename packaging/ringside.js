@@ -8,6 +8,7 @@ import { constants as os } from "node:os";
 import { dirname, join, sep } from "node:path";
 import process from "node:process";
 import { fileURLToPath } from "node:url";
+import { ENGINE_FLAGS } from "./engine-flags.js";
 
 const ROOT = dirname(dirname(fileURLToPath(import.meta.url)));
 const BAD_INSTALLATION = 2;
@@ -66,7 +67,7 @@ function entry(deno) {
 }
 
 const deno = findDeno();
-const args = ["run", "-A", ...entry(deno), ...process.argv.slice(2)];
+const args = ["run", "-A", ENGINE_FLAGS, ...entry(deno), ...process.argv.slice(2)];
 const child = spawn(deno, args, { stdio: "inherit" });
 child.on("error", failToStart);
 child.on("exit", (status, signal) => process.exit(status ?? KILLED_BY_SIGNAL + os.signals[signal]));

@@ -1,6 +1,7 @@
 /** The machines that are compared: how each is started on one guest, and timed from outside. */
 
 import { fileURLToPath } from "node:url";
+import { ENGINE_FLAGS } from "../../packaging/engine-flags.js";
 import { concat, findSignature, hasSignature } from "../../runtime/bytes.ts";
 import { runTool } from "../support/tools.ts";
 
@@ -30,7 +31,7 @@ const here = (path: string): string => fileURLToPath(new URL(path, import.meta.u
 
 export const MACHINES: Record<string, (guest: Guest) => string[]> = {
   ringside: ({ kernel, initrd, cmdline, mebibytes }) => [
-    ...[Deno.execPath(), "run", "-A", here("../../repl/main.ts"), "run", kernel],
+    ...[Deno.execPath(), "run", "-A", ENGINE_FLAGS, here("../../repl/main.ts"), "run", kernel],
     ...["--initrd", initrd, "--append", cmdline, "--memory", `${mebibytes}M`],
   ],
   qemu: ({ kernel, initrd, cmdline, mebibytes }) => [

@@ -1,6 +1,7 @@
 /** Times commands in guests, and sets the results beside a rival's. */
 
 import type { LinuxGuest } from "../../mod.ts";
+import { ENGINE_FLAGS } from "../../packaging/engine-flags.js";
 import { MAIN } from "../devices/vhost-user/daemons.ts";
 import { type OutsideGuest, outsideGuest } from "../devices/vhost-user/guests.ts";
 
@@ -20,7 +21,7 @@ export interface Row {
 
 export function ringsideGuest(guest: LinuxGuest, devices: string[]): OutsideGuest {
   return outsideGuest(Deno.execPath(), [
-    ...["run", "-A", MAIN, "run", guest.kernel, "--initrd", guest.initrd],
+    ...["run", "-A", ENGINE_FLAGS, MAIN, "run", guest.kernel, "--initrd", guest.initrd],
     ...["--append", guest.cmdline, "--memory", `${guest.memory / 2 ** 20}M`],
     ...devices.flatMap((device) => ["--device", device]),
   ]);
