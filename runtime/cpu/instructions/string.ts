@@ -4,22 +4,26 @@
  */
 
 import type { Address, Emitter } from "../emitter.ts";
-import { State, TLB_LIMIT_OFFSET } from "../layout.ts";
+import { State } from "../layout.ts";
 import type { AccessName } from "../linear-memory.ts";
 import { bothSizes, type Opcode } from "../opcode.ts";
-import { intCell } from "../wasm/function.ts";
+import { intCell, peek } from "../wasm/function.ts";
 import { type I32, i32, select } from "../wasm/value.ts";
-import { bitIndex, Flag, PAGE_SIZE, Reg, Seg } from "../x86.ts";
+import { bitIndex, Flag, PAGE_MASK, PAGE_SIZE, Reg, Seg } from "../x86.ts";
 import { checkPort, portIn, portInDx, portOut } from "./ports.ts";
 
 /** Rough costs, in nanoseconds: of one turn of the loop, and of one with a port access in it. */
 const ELEMENT_COST = 8;
 const PORT_COST = 200;
 const BULK_ELEMENTS_PER_NANOSECOND = 4;
+/** Compiled code does not account for its time, so it leaves longer ones to the cold tier. */
+const LONGEST_SEARCH = 64;
 
 /** As many elements as can be done at once, and the code that does them. */
 interface Run {
   readonly count: I32;
+  /** Not zero if the last of them ends the instruction, whatever the count. */
+  readonly stops?: I32;
   emit(bytes: I32): void;
 }
 
@@ -30,7 +34,8 @@ interface StringOperation {
   readonly compares?: boolean;
   readonly usesPorts?: boolean;
   element(m: Emitter): void;
-  run?(m: Emitter): Run;
+  /** It may take at most `most` elements. */
+  run?(m: Emitter, most: I32): Run;
 }
 
 function source(m: Emitter): Address {
@@ -41,29 +46,50 @@ function destination(m: Emitter): Address {
   return { segment: Seg.ES, offset: m.register(Reg.EDI, m.form.addressSize).get() };
 }
 
-function least(a: I32, b: I32): I32 {
-  return select(a.lt(b), a, b);
+function least(m: Emitter, ...values: I32[]): I32 {
+  return values.reduce((a, b) => m.f.let(select(a.lt(b), a, b)));
 }
 
-/** How many elements lie between an address and the end of its page, or 0 if the TLB misses. */
-function room(m: Emitter, access: AccessName, address: Address): { count: I32; pointer: I32 } {
+function goesDown(m: Emitter): I32 {
+  return m.state("eflags").and(Flag.DF);
+}
+
+/** `distance`, in the direction in which the pointers move. */
+function directed(m: Emitter, distance: I32): I32 {
+  return m.f.let(select(goesDown(m), distance.negate(), distance));
+}
+
+/** The elements from an address to the edge of its page; none if the TLB misses. */
+interface Room {
+  readonly count: I32;
+  readonly pointer: I32;
+}
+
+function room(m: Emitter, access: AccessName, address: Address): Room {
   const linear = m.linear(access, m.size, address);
   const { limit, addend } = m.probe(access, linear);
-  const bytes = select(linear.lt(limit), limit.add(PAGE_SIZE - TLB_LIMIT_OFFSET).sub(linear), 0);
-  return { count: m.f.let(bytes.shr(bitIndex(m.size))), pointer: m.f.let(linear.add(addend)) };
+  const offset = linear.and(PAGE_MASK);
+  const bytes = select(goesDown(m), offset.add(m.size), i32(PAGE_SIZE).sub(offset));
+  const count = select(linear.lt(limit), bytes.shr(bitIndex(m.size)), 0);
+  return { count: m.f.let(count), pointer: m.f.let(linear.add(addend)) };
+}
+
+/** Where the next `bytes` of a room begin in memory. */
+function startOf(m: Emitter, { pointer }: Room, bytes: I32): I32 {
+  return pointer.sub(select(goesDown(m), bytes.sub(m.size), 0));
 }
 
 const move: StringOperation = {
   pointers: [Reg.ESI, Reg.EDI],
   element: (m) => m.memory(m.size, destination(m)).set(m.memory(m.size, source(m)).get()),
-  run(m) {
+  run(m, most) {
     const from = room(m, "read", source(m));
     const to = room(m, "write", destination(m));
     // A copy onto its own tail repeats a pattern, which one bulk move would not.
-    const apart = m.f.let(to.pointer.sub(from.pointer).shr(bitIndex(m.size)));
+    const apart = m.f.let(directed(m, to.pointer.sub(from.pointer)).shr(bitIndex(m.size)));
     return {
-      count: least(m.f.let(least(from.count, to.count)), apart),
-      emit: (bytes) => m.f.copy(to.pointer, from.pointer, bytes),
+      count: least(m, most, from.count, to.count, apart),
+      emit: (bytes) => m.f.copy(startOf(m, to, bytes), startOf(m, from, bytes), bytes),
     };
   },
 };
@@ -71,13 +97,42 @@ const move: StringOperation = {
 const store: StringOperation = {
   pointers: [Reg.EDI],
   element: (m) => m.memory(m.size, destination(m)).set(m.register(Reg.EAX).get()),
-  run(m) {
+  run(m, most) {
     const to = room(m, "write", destination(m));
     const value = m.register(Reg.EAX).get();
     const sameBytes = value.truncate(1).mul(0x01010101).truncate(m.size).eq(value);
-    return { count: select(sameBytes, to.count, 0), emit: (n) => m.f.fill(to.pointer, value, n) };
+    return {
+      count: least(m, most, m.f.let(select(sameBytes, to.count, 0))),
+      emit: (bytes) => m.f.fill(startOf(m, to, bytes), value, bytes),
+    };
   },
 };
+
+/** Looks ahead for the pair that ends a `repe` or a `repne`. `left` takes a distance in bytes. */
+function search(m: Emitter, most: I32, left: (distance: I32) => I32): Run {
+  const { f, size } = m;
+  const { count: available, pointer } = room(m, "read", destination(m));
+  const limit = least(m, most, available, i32(LONGEST_SEARCH));
+  const stride = directed(m, i32(size));
+  const [count, stops, a, b] = Array.from({ length: 4 }, () => f.variable(i32(0)));
+  f.block((done) =>
+    f.loop((again) => {
+      f.branchIf(count.value.eq(limit), done);
+      const distance = f.let(count.value.mul(stride));
+      a.set(left(distance));
+      b.set(peek(intCell(size), pointer.add(distance)));
+      count.set(count.value.add(1));
+      stops.set(m.form.repeat === "rep" ? a.value.ne(b.value) : a.value.eq(b.value));
+      f.branchIf(stops.value.isZero(), again);
+    })
+  );
+
+  return {
+    count: count.value,
+    stops: stops.value,
+    emit: () => m.flags.sub(a.value, b.value, size),
+  };
+}
 
 const load: StringOperation = {
   pointers: [Reg.ESI],
@@ -90,6 +145,14 @@ const compare: StringOperation = {
   element(m) {
     m.flags.sub(m.memory(m.size, source(m)).get(), m.memory(m.size, destination(m)).get(), m.size);
   },
+  run(m, most) {
+    const { count, pointer } = room(m, "read", source(m));
+    return search(
+      m,
+      least(m, most, count),
+      (distance) => peek(intCell(m.size), pointer.add(distance)),
+    );
+  },
 };
 
 const scan: StringOperation = {
@@ -97,6 +160,10 @@ const scan: StringOperation = {
   compares: true,
   element(m) {
     m.flags.sub(m.register(Reg.EAX).get(), m.memory(m.size, destination(m)).get(), m.size);
+  },
+  run(m, most) {
+    const wanted = m.register(Reg.EAX).get();
+    return search(m, most, () => wanted);
   },
 };
 
@@ -128,28 +195,27 @@ function advance(m: Emitter, registers: readonly number[], distance: I32): void 
 
 function doElement(m: Emitter, { element, pointers }: StringOperation): void {
   element(m);
-  advance(m, pointers, m.f.let(select(m.state("eflags").and(Flag.DF), -m.size, m.size)));
+  advance(m, pointers, directed(m, i32(m.size)));
 }
 
 function remaining(m: Emitter): I32 {
   return m.register(Reg.ECX, m.form.addressSize).get();
 }
 
-/** The run that can be done now: none if it goes backwards, or each element must be seen. */
+/** The run that can be done now: none if each element must be seen. */
 function nextRun(m: Emitter, operation: StringOperation): Run {
   if (!operation.run || m.form.addressSize !== 4 || !m.isFlat(m.field("segment"))) {
     return { count: i32(0), emit() {} };
   }
-  const { count, emit } = operation.run(m);
-  const barred = m.state("eflags").and(Flag.DF).or(m.state("attention"));
-  return { count: m.f.let(select(barred, 0, least(m.f.let(count), remaining(m)))), emit };
+  return operation.run(m, m.f.let(select(m.state("attention"), 0, remaining(m))));
 }
 
 function doRun(m: Emitter, operation: StringOperation, { count, emit }: Run): void {
   const bytes = m.f.let(count.mul(m.size));
-  // With nothing to move the pointers may be wild, and WebAssembly would trap on them.
-  m.f.if(bytes, () => emit(bytes));
-  advance(m, operation.pointers, bytes);
+  // With nothing to do the flags stay, and the pointers may be so wild that WebAssembly would trap.
+  if (operation.compares) m.flags.onlyIf(count, () => emit(bytes));
+  else m.f.if(bytes, () => emit(bytes));
+  advance(m, operation.pointers, directed(m, bytes));
   advance(m, [Reg.ECX], count.negate());
 }
 
@@ -184,7 +250,8 @@ function string(encoding: string, name: string, operation: StringOperation): Opc
     if (usesPorts) checkPort(m, portInDx(m));
     if (m.form.repeat === "none") return doElement(m, operation);
     const run = nextRun(m, operation);
-    m.rarely(run.count.ne(remaining(m)), () => repeatUntilDone(m, operation));
+    const finishes = run.count.eq(remaining(m)).or(run.stops ?? 0);
+    m.rarely(finishes.isZero(), () => repeatUntilDone(m, operation));
     doRun(m, operation, run);
   }, { repeatable: true, flow: usesPorts ? "system" : undefined });
 }

@@ -2,12 +2,13 @@
 
 import type { Core } from "../core.ts";
 import { State } from "../layout.ts";
-import { entryMapOf } from "../tlb-lookup.ts";
-import { type FunctionBuilder, peek } from "../wasm/function.ts";
+
+import { peek } from "../wasm/function.ts";
 import { type Subroutine, subroutine } from "../wasm/routine.ts";
 import { type I32, i32, select } from "../wasm/value.ts";
-import { PAGE_SIZE } from "../x86.ts";
-import { BlockField, Blocks, bucketOf, MAX_RUNS, SCRATCH } from "./blocks.ts";
+
+import { fieldOf, linkFrom, lookUpBlock } from "./block-lookup.ts";
+import { BlockField, Blocks, MAX_RUNS, SCRATCH } from "./blocks.ts";
 import {
   handlers,
   hasEscaped,
@@ -67,43 +68,10 @@ export class Tiers {
 const fetch = { params: [], result: "i32" } as const;
 const promote = { params: ["i32", "i32", "i32"], result: undefined } as const;
 
-function fieldOf(block: I32, name: keyof typeof BlockField): I32 {
-  return peek("i32", block, BlockField[name]);
-}
-
-/** The address of the word in which a block remembers the one with this key. */
-function linkFrom(block: I32, key: I32): I32 {
-  return block.add(key.eq(fieldOf(block, "onwardKey")).shl(2)).add(BlockField.successors);
-}
-
-/** The block at a linear address, which is noted at `link`; or 0 if TypeScript must find it. */
-function lookUpBlock(f: FunctionBuilder, key: I32, linear: I32, link: I32): I32 {
-  const block = f.variable(peek("i32", bucketOf(key)));
-  const field = (name: keyof typeof BlockField): I32 => fieldOf(block.value, name);
-  f.block((found) =>
-    f.loop((next) => {
-      f.branchIf(block.value.isZero(), found);
-      f.if(field("key").ne(key), () => {
-        block.set(field("chain"));
-        f.branch(next);
-      });
-      f.ifRarely(field("secondPage"), () => {
-        const second = entryMapOf(peek("i32", State.tlb), linear.add(PAGE_SIZE));
-        block.set(select(second.eq(field("secondPage")), block.value, 0));
-        f.branch(found);
-      });
-      f.store("i32", link, block.value);
-    })
-  );
-  return block.value;
-}
-
 const dispatcher: Subroutine = subroutine("dispatch", [], undefined, (f) => {
   const state = (name: keyof typeof State): I32 => peek("i32", State[name]);
   const mayGoOn = state("fuel").gtS(state("fuelFloor")).and(state("patience").gtS(0));
   const escaped = f.variable(i32(0));
-  /** The fuel with which a careful region was last entered. If none was used, it cannot help. */
-  const tookCareAt = f.variable(i32(-1));
   const previous = f.variable(i32(SCRATCH));
   f.loop((again) => {
     const [eip, fuel] = [f.let(state("eip")), f.let(state("fuel"))];
@@ -113,7 +81,11 @@ const dispatcher: Subroutine = subroutine("dispatch", [], undefined, (f) => {
     const block = f.variable(peek("i32", link));
     const field = (name: keyof typeof BlockField): I32 => fieldOf(block.value, name);
     previous.set(i32(SCRATCH));
-    const tryRegion = (slot: I32): void =>
+    // The links between blocks spare cold code the tables, which are seldom in the host's cache.
+    const isUnlinked = f.let(field("key").ne(key));
+    const mayBeHot = isUnlinked.or(peek("u16", block.value, BlockField.promoted));
+    f.if(select(escaped.value, 0, mayBeHot), () => {
+      const slot = f.let(regionSlot(key));
       f.if(slot.ne(NO_REGION).and(fuel.geS(MAX_REGION_INSTRUCTIONS)), () => {
         const result = f.callIndirect(regions, slot, eip, fuel, 0);
         escaped.set(hasEscaped(result));
@@ -122,11 +94,7 @@ const dispatcher: Subroutine = subroutine("dispatch", [], undefined, (f) => {
         f.branchIf(mayGoOn, again);
         f.return();
       });
-
-    // The links between blocks spare cold code the tables, which are seldom in the host's cache.
-    const isUnlinked = f.let(field("key").ne(key));
-    const mayBeHot = isUnlinked.or(peek("u16", block.value, BlockField.promoted));
-    f.if(select(escaped.value, 0, mayBeHot), () => tryRegion(f.let(regionSlot(key))));
+    });
     f.if(isUnlinked, () => {
       block.set(lookUpBlock(f, key, linear, link));
       f.ifRarely(block.value.isZero(), () => {
@@ -134,10 +102,6 @@ const dispatcher: Subroutine = subroutine("dispatch", [], undefined, (f) => {
         // If the page was only missing from the TLB, there may be a region after all.
         f.branchIf(keyAt(state("tlb"), linear).ne(key), again);
       });
-    });
-    f.if(select(escaped.value, fuel.ne(tookCareAt.value), 0), () => {
-      tookCareAt.set(fuel);
-      tryRegion(f.load("u16", block.value, BlockField.careful));
     });
     f.ifRarely(field("runs").eq(field("promoteAt")), () => {
       f.call(promote, block.value, linear, escaped.value);

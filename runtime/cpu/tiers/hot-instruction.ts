@@ -1,11 +1,11 @@
 /** What the words of the emitter's vocabulary mean for one instruction of a region. */
 
-import type { Instruction } from "../decoder.ts";
 import type { Field, Tier } from "../emitter.ts";
 import type { AccessName } from "../linear-memory.ts";
 import type { Memo } from "../memo.ts";
 import { type I32, i32 } from "../wasm/value.ts";
 import { Reg, type Size } from "../x86.ts";
+import type { Node } from "./graph.ts";
 import type { Knowledge } from "./knowledge.ts";
 
 export class HotInstruction implements Tier {
@@ -13,7 +13,7 @@ export class HotInstruction implements Tier {
 
   constructor(
     private readonly known: Knowledge,
-    private readonly instruction: Instruction,
+    private readonly node: Node,
     readonly eip: I32,
   ) {}
 
@@ -30,7 +30,7 @@ export class HotInstruction implements Tier {
   }
 
   field(name: Field): I32 {
-    return i32(this.instruction[name]);
+    return i32(this.node.instruction[name]);
   }
 
   readRegister(index: I32, size: Size): I32 {
@@ -43,16 +43,18 @@ export class HotInstruction implements Tier {
   }
 
   escape(trouble: I32): void {
-    if (this.#changedRegisters && trouble.constant !== 0) {
-      throw new Error(`${this.instruction.opcode.name} can fail after it has changed a register`);
-    }
+    if (trouble.constant !== 0) this.#mayFail();
     this.known.escape(this.eip, trouble);
   }
 
   locate(linear: I32, size: number, access: AccessName): I32 {
     const { registers, windows } = this.known;
     const onStack = linear.root === registers.known.values[Reg.ESP]?.root;
-    return windows.locate({ linear, size, access, onStack }, (trouble) => this.escape(trouble));
+    this.#mayFail();
+    return windows.locate(
+      { linear, size, access, onStack },
+      (missed) => this.known.miss(this.node, this.eip, missed),
+    );
   }
 
   fork(emit: (arm: (body: () => void) => () => void) => void): void {
@@ -63,4 +65,11 @@ export class HotInstruction implements Tier {
   // What these two finish is only ever begun in the cold tier.
   retire(): void {}
   commit(): void {}
+
+  #mayFail(): void {
+    if (!this.#changedRegisters) return;
+    throw new Error(
+      `${this.node.instruction.opcode.name} can fail after it has changed a register`,
+    );
+  }
 }

@@ -5,6 +5,8 @@ import { commonMemories, Memo, type Memories } from "../memo.ts";
 import type { FunctionBuilder, Variable } from "../wasm/function.ts";
 import type { I32, Value } from "../wasm/value.ts";
 import { leaveRegion, Outcome } from "./calling.ts";
+import type { Exits } from "./exits.ts";
+import type { Node } from "./graph.ts";
 import { commonValues, type KnownRegisters, RegisterCache } from "./register-cache.ts";
 import { type Window, Windows } from "./windows.ts";
 
@@ -34,8 +36,9 @@ export class Knowledge {
   constructor(
     private readonly f: FunctionBuilder,
     private readonly charged: Variable<I32>,
+    private readonly exits: Exits,
     readonly tlb: I32,
-    careful: boolean,
+    private readonly careful: boolean,
   ) {
     this.flags = new Flags(f);
     this.registers = new RegisterCache(f);
@@ -69,13 +72,13 @@ export class Knowledge {
 
   /** Hands the instruction at `eip` to the cold tier if there is trouble. */
   escape(eip: I32, trouble: I32): void {
-    if (trouble.constant === 0) return;
-    // Stores are cheap, and here they serve every later exit too.
-    this.registers.save();
-    this.f.ifRarely(trouble, () => {
-      this.flags.store();
-      leaveRegion(this.f, eip, this.fuel, Outcome.ESCAPED);
-    });
+    this.#leaveIf(trouble, () => leaveRegion(this.f, eip, this.fuel, Outcome.ESCAPED));
+  }
+
+  /** Like `escape`, for a failed lookup. */
+  miss({ depth }: Node, eip: I32, missed: I32): void {
+    if (this.careful) this.escape(eip, missed);
+    else this.#leaveIf(missed, () => this.exits.afterMiss(depth, eip, this.fuel));
   }
 
   /** Brings memory and the fuel up to date. */
@@ -119,6 +122,16 @@ export class Knowledge {
   recycle(): void {
     this.windows.keepFor(this.registers.known.values);
     this.f.recycle(this.#live());
+  }
+
+  #leaveIf(trouble: I32, leave: () => void): void {
+    if (trouble.constant === 0) return;
+    // Stores are cheap, and here they serve every later exit too.
+    this.registers.save();
+    this.f.ifRarely(trouble, () => {
+      this.flags.store();
+      leave();
+    });
   }
 
   #live(): (Value | undefined)[] {

@@ -28,6 +28,7 @@ import {
   regions,
   regionSlot,
 } from "./calling.ts";
+import { Exits } from "./exits.ts";
 import { HotInstruction } from "./hot-instruction.ts";
 import { Knowledge, type Known } from "./knowledge.ts";
 import { steadyPointers } from "./loops.ts";
@@ -66,9 +67,7 @@ export class RegionCompiler {
   readonly #depth: I32;
   /** For a careful region, the fuel at which its stint is over. */
   readonly #stintEnd: I32 | undefined;
-  /** The ways out that the rare exits share, by `Node.depth`, and the address that they lead to. */
-  readonly #rareExits: Label[] = [];
-  readonly #rareTarget: Variable<I32>;
+  readonly #exits: Exits;
 
   constructor(
     private readonly f: FunctionBuilder,
@@ -82,9 +81,10 @@ export class RegionCompiler {
     this.#origin = page.home === undefined ? eip : i32(page.home + offset);
     this.#depth = depth;
     this.#stintEnd = careful ? fuel.sub(CAREFUL_STINT) : undefined;
-    [this.#fuel, this.#rareTarget] = [f.permanent("i32"), f.permanent("i32")];
+    this.#fuel = f.permanent("i32");
     this.#fuel.set(fuel);
-    this.#known = new Knowledge(f, this.#fuel, this.#tlb, careful);
+    this.#exits = new Exits(f, this.#fuel, depth, (eip) => this.#slotAt(eip));
+    this.#known = new Knowledge(f, this.#fuel, this.#exits, this.#tlb, careful);
   }
 
   emit(): void {
@@ -96,23 +96,8 @@ export class RegionCompiler {
     if (nodes.some(({ callsOut, depth }) => callsOut || depth > 0)) {
       f.ifRarely(this.#depth.ge(MAX_CALL_DEPTH), refuse);
     }
-    this.#emitExits(0, Math.max(...nodes.map(({ depth }) => depth)));
-    this.#chain(this.#rareTarget.value);
-  }
-
-  /** To leave a function that was taken in is to call its rest, so that calls and returns pair. */
-  #emitExits(depth: number, deepest: number): void {
-    const { f } = this;
-    const [fuel, target] = [this.#fuel.value, this.#rareTarget.value];
-    f.block((exit) => {
-      this.#rareExits[depth] = exit;
-      if (depth === deepest) return this.#emitTree(this.#entry);
-      this.#emitExits(depth + 1, deepest);
-      this.#fuel.set(this.#callRegion(this.#slotAt(target), target));
-      this.#rareTarget.set(peek("i32", State.eip));
-    });
-    // After a call, the fuel may carry an outcome that is for the dispatcher.
-    f.if(fuel.ltS(0), () => f.return(fuel));
+    const deepest = Math.max(...nodes.map(({ depth }) => depth));
+    this.#exits.around(deepest, () => this.#emitTree(this.#entry));
   }
 
   /** Emits a node and all that it dominates. Control never falls out of the bottom. */
@@ -125,7 +110,7 @@ export class RegionCompiler {
     for (const index of pointers) {
       known.windows.reserve(
         known.registers.read(index, 4),
-        (miss) => known.escape(this.#at(node.distance), miss),
+        (miss) => known.miss(node, this.#at(node.distance), miss),
       );
     }
     known.registers.sendHome();
@@ -164,7 +149,7 @@ export class RegionCompiler {
       this.f,
       this.#known.flags,
       instruction,
-      new HotInstruction(this.#known, node.instruction, this.#at(distance)),
+      new HotInstruction(this.#known, node, this.#at(distance)),
     );
     instruction.opcode.emit(m);
     this.#known.uncharged++;
@@ -204,7 +189,7 @@ export class RegionCompiler {
     const onward = node.onward!;
     this.#known.save();
     const slot = node.taken ? this.#slotFor(node.taken.distance) : this.#slotAt(target);
-    this.#fuel.set(this.#callRegion(slot, target));
+    this.#fuel.set(this.#exits.call(target, slot));
 
     // Most functions leave the frame as they found it, and then its windows are still good.
     const [esp, ebp] = [Reg.ESP, Reg.EBP].map((index) => registers.known.values[index]);
@@ -233,15 +218,11 @@ export class RegionCompiler {
     const { f } = this;
     this.#known.save();
     const slot = regionSlot(keyAt(i32(SUPERVISOR_TLB), target));
-    const result = this.#callRegion(slot, target);
+    const result = this.#exits.call(target, slot);
     const isAway = peek("i32", State.tlb).ne(this.#tlb);
     f.ifRarely(hasEscaped(result).or(isAway), () => f.return(result.or(Outcome.CARRY_ON)));
     this.#fuel.set(result.and(MAX_FUEL));
     this.#leaveFor(node.depth, f.load("i32", State.eip));
-  }
-
-  #callRegion(slot: I32, target: I32): I32 {
-    return this.f.callIndirect(regions, slot, target, this.#fuel.value, this.#depth.add(1));
   }
 
   #follow(source: Node, { node, distance, cold }: Edge): void {
@@ -289,19 +270,14 @@ export class RegionCompiler {
 
   #leaveRarely(depth: number, target: I32): void {
     this.#known.save();
-    this.#rareTarget.set(target);
-    this.f.branch(this.#rareExits[depth]);
+    this.#exits.rarely(depth, target);
   }
 
   /** A busy exit has a jump of its own, since hosts predict one best if it has a single target. */
   #leaveFor(depth: number, target: I32, slot?: I32): void {
     if (depth > 0) return this.#leaveRarely(depth, target);
     this.#known.save();
-    this.#chain(target, slot);
-  }
-
-  #chain(target: I32, slot: I32 = this.#slotAt(target)): void {
-    this.f.tailCall(regions, slot, target, this.#fuel.value, this.#depth);
+    this.#exits.chain(target, slot);
   }
 
   #slotAt(eip: I32): I32 {
