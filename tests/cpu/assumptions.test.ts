@@ -40,6 +40,22 @@ endsWithEbx(
 );
 
 endsWithEbx(
+  "a function that was taken in may move a loop's frame",
+  `movl $1, 0x2000; movl $100, 0x3000; mov $0x2000, %ebp; mov $${ROUNDS}, %ecx
+   1: add (%ebp), %ebx; call flip; loop 1b; ${POWER_OFF}
+   flip: xor $0x1000, %ebp; ret`,
+  ROUNDS / 2 * 101,
+);
+
+endsWithEbx(
+  "the x87 may overwrite an MMX register",
+  `mov $${ROUNDS}, %ecx; mov $5, %eax; fninit
+   1: movd %eax, %mm0; fsub %st(0), %st(0)
+   movd %mm0, %edx; add %edx, %ebx; inc %ebx; loop 1b; ${POWER_OFF}`,
+  ROUNDS,
+);
+
+endsWithEbx(
   "a loop may never use the pointer that it would use on every turn",
   `${PAGING}; mov $${ROUNDS}, %edi; movl $3, 0x2000
    1: mov $0x2000, %esi; mov $4, %ecx; test $1, %edi; jz 2f; mov $0xdead0000, %esi; xor %ecx, %ecx
