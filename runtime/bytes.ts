@@ -38,3 +38,8 @@ export function* findSignature(bytes: Uint8Array, signature: string): Generator<
     if (hasSignature(bytes, at, signature)) yield at;
   }
 }
+
+/** Gives back memory that nothing else lies in. The collector might not come round for hours. */
+export function free({ buffer }: Uint8Array): void {
+  (buffer as ArrayBuffer).transfer(0);
+}

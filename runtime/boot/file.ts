@@ -81,7 +81,7 @@ export async function readFile(
 
 /** Tries something that the input may not allow, and need not. */
 export async function unlessRefused<Result>(
-  attempt: () => Promise<Result>,
+  attempt: () => Result | Promise<Result>,
 ): Promise<Result | undefined> {
   try {
     return await attempt();

@@ -1,5 +1,6 @@
 /** Tells a kernel's format from its content, and pairs it with the right boot protocol. */
 
+import { free } from "../bytes.ts";
 import type { Machine } from "../machine.ts";
 import type { FileSource, VmOptions } from "../options.ts";
 import { MIB } from "../size.ts";
@@ -96,8 +97,8 @@ async function linux(
   const protocol = bootedBy((layout) => placeLinux(layout, image, cmdline, initrd));
   const boot = (vm: Machine): void => {
     protocol.boot(vm);
-    // Frees it now: the collector might not come round for hours.
-    image.unpacked?.transfer(0);
+    if (image.unpacked) free(image.unpacked);
+    if (initrd && !(options.initrd instanceof Uint8Array)) free(initrd);
   };
   return { isLinux: true, cmdline, boot };
 }

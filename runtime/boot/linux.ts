@@ -74,7 +74,7 @@ export interface LinuxImage extends Program {
   readonly initrdLimit: number;
   readonly cmdlineLimit: number;
   /** The memory that the segments lie in, if it was made for them alone. */
-  readonly unpacked?: ArrayBuffer;
+  readonly unpacked?: Uint8Array;
 }
 
 export function isBzImage(file: BootFile): boolean {
@@ -122,12 +122,10 @@ export async function unpackOnHost(
   memorySize: number,
 ): Promise<LinuxImage> {
   if (file.u16(FIELD.version) < SINCE.payload || !/(^|\s)nokaslr(\s|$)/.test(cmdline)) return image;
-  const { program, bytes } = await unlessRefused(async () => {
-    const unpacked = await decompress(payloadOf(file), memorySize);
-    return { program: readProgram(unpacked, memorySize), bytes: unpacked.bytes };
-  }) ?? {};
+  const payload = await unlessRefused(() => decompress(payloadOf(file), memorySize));
+  const program = payload && await unlessRefused(() => readProgram(payload, memorySize));
   if (!program) return image;
-  const unpacked = bytes!.buffer === file.bytes.buffer ? undefined : bytes!.buffer as ArrayBuffer;
+  const unpacked = payload.bytes.buffer === file.bytes.buffer ? undefined : payload.bytes;
   const reserved = { ...image.segments[0], bytes: new Uint8Array() };
   return { ...image, segments: [reserved, ...program.segments], entry: program.entry, unpacked };
 }

@@ -1,11 +1,12 @@
 /** The numbers of the x86 architecture, by their names in Intel's manual. */
 
+export { PAGE_SIZE } from "../size.ts";
+
 /** The width of an integer operand, in bytes. */
 export type Size = 1 | 2 | 4;
 
 export const PAGE_SHIFT = 12;
-export const PAGE_SIZE = 1 << PAGE_SHIFT;
-export const PAGE_MASK = PAGE_SIZE - 1;
+export const PAGE_MASK = (1 << PAGE_SHIFT) - 1;
 export const MAX_INSTRUCTION_LENGTH = 15;
 export const PHYSICAL_ADDRESS_BITS = 36;
 export const USER_RING = 3;

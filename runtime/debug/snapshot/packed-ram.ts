@@ -1,6 +1,6 @@
 /** RAM as it lies in a file. It is unpacked a frame at a time, straight into a machine. */
 
-import { concat } from "../../bytes.ts";
+import { concat, free } from "../../bytes.ts";
 import type { Memory } from "../../machine.ts";
 import { PAGE_SIZE } from "../../size.ts";
 import type { Frame, FrameReader, FrameWriter } from "./frames.ts";
@@ -54,7 +54,7 @@ export class PackedRam {
         if (done > start) memory.write(first * PAGE_SIZE, content.subarray(start, done));
       }
       // Freed at once, its memory serves the next frame, and the host need not provide more.
-      (content.buffer as ArrayBuffer).transfer(0);
+      free(content);
     }
   }
 }
