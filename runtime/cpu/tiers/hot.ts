@@ -86,8 +86,7 @@ export class HotTier {
         name: `hot ${hex(linear, 8)}`,
         params: regions.params,
         result: regions.result,
-        build: (f, eip, fuel, depth) =>
-          new RegionCompiler(f, nodes, [eip, fuel, depth], careful).emit(),
+        build: (f, ...args) => new RegionCompiler(f, nodes, args, careful).emit(),
       } satisfies Subroutine<typeof regions.params, "i32">,
     );
     batch.regions.push(this.#track(key, nodes));

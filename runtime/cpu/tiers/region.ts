@@ -1,6 +1,6 @@
 /**
  * The hot tier's code: one WebAssembly function for a region. It calls nothing that can fault. At
- * any trouble, a TLB miss included, it stores the state and lets the cold tier do that instruction.
+ * any trouble, a TLB miss included, it stores the state and leaves that instruction to others.
  */
 
 import type { CodePage } from "../code-pages.ts";
@@ -29,14 +29,14 @@ import {
   regionSlot,
 } from "./calling.ts";
 import { Exits } from "./exits.ts";
+import type { Edge, Node } from "./graph.ts";
 import { HotInstruction } from "./hot-instruction.ts";
 import { Knowledge, type Known } from "./knowledge.ts";
 import { steadyPointers } from "./loops.ts";
-import type { Edge, Node } from "./graph.ts";
 import { areSame } from "./register-cache.ts";
 import { dominates } from "./structure.ts";
 
-/** In temporaries. */
+/** Locals are recycled once so many have been taken: to do it at each instruction is slow. */
 const RECYCLING_INTERVAL = 6;
 
 /** A careful region leaves its loops after so many instructions: the trouble has often passed. */
@@ -57,14 +57,14 @@ interface Loop {
 export class RegionCompiler {
   readonly #entry: Node;
   readonly #known: Knowledge;
-
   readonly #merges = new Map<Node, Merge>();
   readonly #loops = new Map<Node, Loop>();
   readonly #tlb: I32;
   readonly #fuel: Variable<I32>;
   /** The EIP of the entry. */
   readonly #origin: I32;
-  readonly #depth: I32;
+  /** How many regions wait for this one to return. */
+  readonly #waiting: I32;
   /** For a careful region, the fuel at which its stint is over. */
   readonly #stintEnd: I32 | undefined;
   readonly #exits: Exits;
@@ -72,31 +72,28 @@ export class RegionCompiler {
   constructor(
     private readonly f: FunctionBuilder,
     private readonly nodes: readonly Node[],
-    [eip, fuel, depth]: Values<typeof regions.params>,
+    [eip, fuel, waiting]: Values<typeof regions.params>,
     careful: boolean,
   ) {
     const { page, offset } = this.#entry = nodes[0];
-
     this.#tlb = i32(page.mode.user ? USER_TLB : SUPERVISOR_TLB);
     this.#origin = page.home === undefined ? eip : i32(page.home + offset);
-    this.#depth = depth;
+    this.#waiting = waiting;
     this.#stintEnd = careful ? fuel.sub(CAREFUL_STINT) : undefined;
     this.#fuel = f.permanent("i32");
     this.#fuel.set(fuel);
-    this.#exits = new Exits(f, this.#fuel, depth, (eip) => this.#slotAt(eip));
+    this.#exits = new Exits(f, this.#fuel, waiting, (eip) => this.#slotAt(eip));
     this.#known = new Knowledge(f, this.#fuel, this.#exits, this.#tlb, careful);
   }
 
   emit(): void {
-    const { f } = this;
-    const fuel = this.#fuel.value;
-    const refuse = (): void => leaveRegion(f, this.#origin, fuel, Outcome.CARRY_ON);
+    const { f, nodes } = this;
+    const refuse = (): void => leaveRegion(f, this.#origin, this.#fuel.value, Outcome.CARRY_ON);
     f.ifRarely(this.#lacksFuel(), refuse);
-    const { nodes } = this;
-    if (nodes.some(({ callsOut, depth }) => callsOut || depth > 0)) {
-      f.ifRarely(this.#depth.ge(MAX_CALL_DEPTH), refuse);
-    }
     const deepest = Math.max(...nodes.map(({ depth }) => depth));
+    if (deepest > 0 || nodes.some(({ callsOut }) => callsOut)) {
+      f.ifRarely(this.#waiting.ge(MAX_CALL_DEPTH), refuse);
+    }
     this.#exits.around(deepest, () => this.#emitTree(this.#entry));
   }
 
@@ -229,7 +226,6 @@ export class RegionCompiler {
     const depth = node?.depth ?? source.depth - Number(source.instruction.opcode.flow === "return");
     const leave = (): void => this.#leaveFor(depth, this.#at(distance), this.#slotFor(distance));
     if (!node) return cold ? this.#leaveRarely(depth, this.#at(distance)) : leave();
-
     if (node.order <= source.order) return dominates(node, source) ? this.#repeat(node) : leave();
     if (node.forwardEdges === 1) return this.#emitTree(node);
     const { label, paths } = this.#merges.get(node)!;
