@@ -77,11 +77,11 @@ async function chooseProtocol(
   throw file.error(`is ${identify(file.bytes)}; ${WANTED_KERNEL}`);
 }
 
-function bootedBy(place: (layout: Layout) => Entry): Protocol {
+function bootedBy(place: (layout: Layout, vm: Machine) => Entry): Protocol {
   return {
     boot(vm: Machine): void {
       const layout = new Layout(vm.memory);
-      enter(vm, layout, place(layout));
+      enter(vm, layout, place(layout, vm));
     },
   };
 }
@@ -94,7 +94,7 @@ async function linux(
 ): Promise<Protocol> {
   const cmdline = withSerialConsole(options.cmdline ?? "");
   const initrd = await readInitrd(file, options, memorySize);
-  const protocol = bootedBy((layout) => placeLinux(layout, image, cmdline, initrd));
+  const protocol = bootedBy((layout, vm) => placeLinux(layout, image, cmdline, initrd, vm));
   const boot = (vm: Machine): void => {
     protocol.boot(vm);
     if (image.unpacked) free(image.unpacked);

@@ -1,7 +1,8 @@
 /** Linux's 32-bit boot protocol, as in its Documentation/arch/x86/boot.rst. */
 
-import { concat, cString, findSignature, hasSignature, viewOf } from "../bytes.ts";
+import { concat, cString, findSignature, hasSignature, viewOf, words } from "../bytes.ts";
 import { InputError } from "../errors.ts";
+import type { Machine } from "../machine.ts";
 import { alignDown, alignUp, formatSize, MIB, PAGE_SIZE } from "../size.ts";
 import { decompress } from "./decompress.ts";
 import { type Program, readProgram, WANTED_KERNEL } from "./elf.ts";
@@ -34,6 +35,7 @@ export const FIELD = {
   subarchitecture: 0x23c,
   payloadOffset: 0x248,
   payloadLength: 0x24c,
+  setupData: 0x250,
   preferredAddress: 0x258,
   initSize: 0x260,
   e820Table: 0x2d0,
@@ -46,6 +48,7 @@ const SINCE = {
   systemSize: 0x204,
   cmdlineLimit: 0x206,
   payload: 0x208,
+  setupData: 0x209,
   initSize: 0x20a,
   extraLoadFlags: 0x20c,
 } as const;
@@ -64,6 +67,8 @@ const BOOT_CS = 0x10;
 const OLD_INITRD_LIMIT = 0x37ffffff;
 const OLD_CMDLINE_LIMIT = 255;
 const CMDLINE_LIMIT = 2047;
+const SETUP_RNG_SEED = 9;
+const SEED_BYTES = 32;
 /** A kernel too old to say how much room it unpacks into gets this many times its own size. */
 const OLD_UNPACK_RATIO = 4;
 
@@ -194,6 +199,7 @@ export function placeLinux(
   image: LinuxImage,
   cmdline: string,
   initrd: Uint8Array | undefined,
+  vm: Pick<Machine, "random">,
 ): Entry {
   const cmdlineBytes = encodeCmdline(image, cmdline);
   layout.place(...image.segments);
@@ -210,6 +216,11 @@ export function placeLinux(
   fields.setUint32(FIELD.cmdline, layout.placeInfo(cmdlineBytes, padding), true);
   fields.setUint32(FIELD.initrdAddress, initrd ? placeInitrd(layout, image, initrd) : 0, true);
   fields.setUint32(FIELD.initrdSize, initrd?.length ?? 0, true);
+  // Without a seed, the first program that wants random bytes waits while the kernel gathers some.
+  if (fields.getUint16(FIELD.version, true) >= SINCE.setupData) {
+    const lastOfList = words(0, 0, SETUP_RNG_SEED, SEED_BYTES);
+    fields.setUint32(FIELD.setupData, layout.placeInfo(lastOfList, vm.random(SEED_BYTES)), true);
+  }
   return { eip: image.entry, esi: layout.placeInfo(params), cs: BOOT_CS };
 }
 

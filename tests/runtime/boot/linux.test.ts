@@ -48,3 +48,14 @@ Deno.test("the serial console is added only where the kernel has been told of no
     assert.equal(cmdlineOf(vm), seen);
   }
 });
+
+Deno.test("a bzImage gets a random seed, which repeats only with the machine's own", async () => {
+  const seedOf = async (options) => {
+    await using vm = await Vm.create({ kernel: bzImage(), ...options });
+    const record = field(vm, 0x250);
+    assert.deepEqual([0, 4, 8, 12].map((at) => vm.memory.readInt(record + at, 4)), [0, 0, 9, 32]);
+    return vm.memory.read(record + 16, 32);
+  };
+  assert.notDeepEqual(await seedOf({}), await seedOf({}));
+  assert.deepEqual(await seedOf({ seed: 1 }), await seedOf({ seed: 1 }));
+});
