@@ -128,13 +128,20 @@ async function readLocal(
   if (isDirectory) throw new Deno.errors.IsADirectory();
   const largest = Math.max(limit, ALWAYS_READ);
   if (size > largest) throw tooLarge(largest);
-  if (isFile && !signature) return await Deno.readFile(path);
   using file = await Deno.open(path);
   const start = new Uint8Array(signature.length);
-  const length = await file.read(start) ?? 0;
+  let length = signature ? await file.read(start) ?? 0 : 0;
   if (!hasSignature(start, 0, signature.slice(0, length))) return start;
-  if (isFile) return await Deno.readFile(path);
-  return concat([start.subarray(0, length), await collect(file.readable, limit)]);
+
+  // The size is only a hint, but to read into one buffer takes half the time of `Deno.readFile`.
+  const bytes = new Uint8Array(Math.max(isFile ? size : 0, length) + 1);
+  bytes.set(start.subarray(0, length));
+  while (length < bytes.length) {
+    const count = await file.read(bytes.subarray(length));
+    if (count === null) return bytes.subarray(0, length);
+    length += count;
+  }
+  return concat([bytes, await collect(file.readable, limit)]);
 }
 
 async function download(url: URL, limit: number): Promise<Uint8Array> {

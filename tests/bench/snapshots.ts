@@ -38,6 +38,8 @@ async function main(): Promise<void> {
   const path = `${folder.path}/booted.snap`;
   await using vm = await Vm.create({ ...await linuxGuest(), memory: "256M" });
   const [, boot] = await timed(() => vm.exec(["true"], PATIENCE));
+  // As the cache of `linuxGuest` does, so that init has finished.
+  await vm.exec(["sleep", "1"], PATIENCE);
   await vm.pause();
   console.log(`boot + first exec: ${boot.toFixed(0)} ms`);
   await report("save", boot, async () => [(await timed(() => vm.save(path)))[1]]);

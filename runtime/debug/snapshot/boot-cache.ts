@@ -9,6 +9,8 @@ const BOOT_TIMEOUT_MS = 600_000;
 /** Other modules hold things of the caller's, such as a disk, that one boot cannot settle for all. */
 const CACHEABLE: readonly (string | undefined)[] = ["rng", "balloon"];
 const KEY_LENGTH = 16;
+/** The agent answers while init is still at work, and each restore would have to finish that. */
+const SETTLE = ["sleep", "1"];
 
 type Saveable = DebugLayer & { save(path: string): Promise<void> };
 
@@ -36,14 +38,15 @@ export async function startBooted<Vm extends Saveable>(
   }
   await using first = await boot(
     await maker.create({ ...options, history: false, record: undefined, pauseOnFinding: false }),
+    SETTLE,
   );
   await first.save(path);
   return await restore();
 }
 
-async function boot<Vm extends Saveable>(vm: Vm): Promise<Vm> {
+async function boot<Vm extends Saveable>(vm: Vm, command = ["true"]): Promise<Vm> {
   try {
-    await vm.exec(["true"], { timeout: BOOT_TIMEOUT_MS });
+    await vm.exec(command, { timeout: BOOT_TIMEOUT_MS });
     await vm.pause();
     return vm;
   } catch (error) {
