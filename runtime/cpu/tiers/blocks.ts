@@ -104,10 +104,16 @@ export class Blocks {
   }
 
   /** Takes the place of any block with the same key. */
-  add(key: number, instructions: readonly Instruction[], secondPage: number): number {
+  add(
+    key: number,
+    instructions: readonly Instruction[],
+    length: number,
+    secondPage: number,
+  ): number {
     const state = this.#state;
     const block = this.#free;
     this.#free = this.#write(block, key, instructions);
+    state.set(block + BlockField.onwardKey, keyOf(key, length));
     state.set(block + BlockField.secondPage, secondPage);
     this.postpone(block, this.threshold);
     const link = this.#linkTo(key);
@@ -167,18 +173,17 @@ export class Blocks {
   #write(block: number, key: number, instructions: readonly Instruction[]): number {
     const state = this.#state;
     let record = block + BlockField.records;
-    let length = 0;
+
     for (const instruction of instructions) {
       writeRecord(state.words, record, this.#handlers.slotFor(instruction), instruction);
       record += RECORD_BYTES;
-      length += instruction.length;
     }
     // This zero is the handler that ends the block, or else the count that starts the log.
     state.set(record, 0);
     const logsJumps = instructions.at(-1)?.opcode.flow === "indirect jump";
     state.set(block + BlockField.jumpLog, logsJumps ? record : 0);
     state.set(block + BlockField.key, key);
-    state.set(block + BlockField.onwardKey, keyOf(key, length));
+
     state.set(block + BlockField.successors, SCRATCH);
     state.set(block + BlockField.successors + WORD, SCRATCH);
     state.set(block + BlockField.runs, 0);

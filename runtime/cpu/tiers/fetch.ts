@@ -7,7 +7,7 @@ import { MAX_INSTRUCTION_LENGTH, PAGE_MASK, PAGE_SHIFT, PAGE_SIZE, Seg, Vector }
 import { type Blocks, MAX_BLOCK_INSTRUCTIONS } from "./blocks.ts";
 import { keyOf } from "./calling.ts";
 
-const NO_FENCES: Fences = { stops: [], end: PAGE_SIZE };
+const NO_STOPS: readonly number[] = [];
 
 /** Decodes within one page and its fences, or on into `second` if that is given. */
 export function decodeAt(
@@ -43,12 +43,11 @@ function fencesAt({ state, debug, hooks }: Core, eip: number): Fences {
   const linear = state.linearOf(eip);
   const { limit } = state.segment(Seg.CS);
   const room = limit === 0xffffffff ? PAGE_SIZE : limit + 1 - eip + (linear & PAGE_MASK);
-  if (room >= PAGE_SIZE && !debug.active && !hooks.onCode) return NO_FENCES;
-  const stops = debug.active || hooks.onCode ? [...debug.addresses, ...hooks.addresses] : [];
-  return {
-    stops: stops.filter((at) => (at ^ linear) >>> PAGE_SHIFT === 0).map((at) => at & PAGE_MASK),
-    end: Math.min(room, PAGE_SIZE),
-  };
+  const end = Math.min(room, PAGE_SIZE);
+  if (!debug.active && !hooks.onCode) return { stops: NO_STOPS, end };
+  const stops = [...debug.addresses, ...hooks.addresses]
+    .filter((at) => (at ^ linear) >>> PAGE_SHIFT === 0).map((at) => at & PAGE_MASK);
+  return { stops, end };
 }
 
 /** The page at `eip`, or undefined if that is not RAM within the code segment. */
@@ -131,9 +130,10 @@ export function fetchBlock(core: Core, blocks: Blocks): number {
     if (!spilling) return fetchOnce(core, blocks);
     instructions.push(spilling);
   }
-  const block = blocks.add(key, instructions, second?.entryMap ?? 0);
-  const translation = second ? blocks.translationOf(block) : blocks.translationOfAll(page);
   const length = instructions.reduce((sum, { length }) => sum + length, 0);
+  const block = blocks.add(key, instructions, length, second?.entryMap ?? 0);
+  const translation = second ? blocks.translationOf(block) : blocks.translationOfAll(page);
+
   dependOn(core, translation, { page, offset, second }, length);
   return block;
 }

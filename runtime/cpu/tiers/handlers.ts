@@ -34,6 +34,11 @@ function usesFlatSegment({ segmented, segment }: Instruction): boolean {
   return !segmented && isFlatSegment(segment);
 }
 
+/** Its TypeScript may change `State.nextEip`. */
+function choosesNextEip({ flow }: Opcode): boolean {
+  return flow === "system" || flow === "system call" || flow === "system return";
+}
+
 /** All state stays in memory, and operands are read from the record. */
 class ColdTier implements Tier {
   readonly eip: I32;
@@ -53,7 +58,7 @@ class ColdTier implements Tier {
 
   emit(): void {
     const { opcode } = this.example;
-    if (opcode.flow?.startsWith("system")) this.f.store("i32", State.nextEip, this.#m.nextEip);
+    if (choosesNextEip(opcode)) this.f.store("i32", State.nextEip, this.#m.nextEip);
     opcode.emit(this.#m);
     this.retire(!opcode.flow);
   }
@@ -106,7 +111,7 @@ class ColdTier implements Tier {
     flags.store();
     if (transfer) f.store("i32", State.transferred, 1);
     if (flow === "indirect jump") noteJump(f, this.record, transfer!.target.sub(this.eip));
-    const onward = flow?.startsWith("system") ? peek("i32", State.nextEip) : nextEip;
+    const onward = choosesNextEip(this.example.opcode) ? peek("i32", State.nextEip) : nextEip;
     f.store(
       "i32",
       State.eip,
@@ -129,13 +134,12 @@ function registerOffset(index: I32, size: Size): I32 {
 
 /** Tells apart the instructions of one opcode that cannot share a handler. */
 function formKey(instruction: Instruction): number {
-  const { opcode, size, addressSize, isMemory, repeat, segmented, segment, immediate } =
-    instruction;
+  const { opcode, size, addressSize, isMemory, repeat, segmented, immediate } = instruction;
   // These leave out what they do not use, or their handlers could outnumber a record's 16 bits.
   const sparing = opcode.constantImmediate;
   const operand = sparing ? immediate & 0xff : size >> 1;
   const isWide = addressSize === 4 && (isMemory || !sparing);
-  const flatness = segmented ? 2 : +isFlatSegment(segment);
+  const flatness = segmented ? 2 : +usesFlatSegment(instruction);
   const repetition = repeat === "none" ? 0 : repeat === "rep" ? 1 : 2;
   return ((operand * 3 + repetition) * 3 + flatness) << 2 | +isWide << 1 | +isMemory;
 }
