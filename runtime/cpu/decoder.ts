@@ -61,7 +61,10 @@ class Reader {
   }
 }
 
-class Draft implements Instruction {
+/** An instruction that `decode` fills in. Whoever need not keep them can use one over and over. */
+export class Draft implements Instruction {
+  opcode = INVALID;
+  segmented = false;
   size: Size = 4;
   addressSize: Form["addressSize"] = 4;
   isMemory = false;
@@ -78,7 +81,16 @@ class Draft implements Instruction {
   immediate = 0;
   secondImmediate = 0;
 
-  constructor(public opcode: Opcode, readonly segmented: boolean) {}
+  clearOperands(): void {
+    this.isMemory = false;
+    this.segment = Seg.DS;
+    this.base = this.index = NO_REGISTER;
+    this.scale =
+      this.displacement =
+      this.immediate =
+      this.secondImmediate =
+        0;
+  }
 }
 
 function matches({ prefix, modrm }: Pattern, selector: number, byte: number): boolean {
@@ -136,8 +148,6 @@ function readImmediate(code: Reader, kind: Immediate, size: Size): number {
 
 function readOperands(code: Reader, draft: Draft, { modrm, immediates }: Pattern): void {
   if (modrm) {
-    draft.reg = draft.modrm >> 3 & 7;
-    draft.rm = draft.modrm & 7;
     draft.isMemory = draft.modrm >> 6 !== Mod.REGISTER && !modrm.alwaysRegister;
     if (draft.isMemory) readAddress(code, draft);
   }
@@ -155,6 +165,7 @@ export function decode(
   start: number,
   end: number,
   { code16, segmented }: CodeMode,
+  draft: Draft = new Draft(),
 ): Instruction | undefined {
   const code = new Reader(bytes, start, Math.min(end, start + MAX_INSTRUCTION_LENGTH));
   let otherSize = false;
@@ -177,13 +188,17 @@ export function decode(
   const pattern = choose(candidates, selector, modrm);
   const opcode = pattern?.opcode ?? INVALID;
 
-  const draft = new Draft(opcode, segmented);
+  draft.opcode = opcode;
+  draft.segmented = segmented;
   draft.size = opcode.byte ? 1 : otherSize !== code16 ? 2 : 4;
-  if (otherAddressSize !== code16) draft.addressSize = 2;
-  if (opcode.repeatable && repeat) draft.repeat = repeat === Prefix.REP ? "rep" : "repne";
-  // A register in the opcode is kept where ModRM would have it.
-  draft.reg = byte & 7;
-  draft.modrm = pattern?.modrm ? modrm : draft.reg << 3;
+  draft.addressSize = otherAddressSize !== code16 ? 2 : 4;
+  draft.repeat = !opcode.repeatable || !repeat ? "none" : repeat === Prefix.REP ? "rep" : "repne";
+  // A register in the opcode, or else EAX, stands in both fields of ModRM.
+  const implied = pattern?.hasRegister ? byte & 7 : Reg.EAX;
+  draft.modrm = pattern?.modrm ? modrm : implied << 3 | implied;
+  draft.reg = draft.modrm >> 3 & 7;
+  draft.rm = draft.modrm & 7;
+  draft.clearOperands();
   if (pattern) readOperands(code, draft, pattern);
   draft.segment = override ?? draft.segment;
   if (locked && !(opcode.lockable && draft.isMemory)) draft.opcode = INVALID;
@@ -191,5 +206,5 @@ export function decode(
   draft.length = code.at - start;
   if (code.at <= code.end) return draft;
   if (end - start < MAX_INSTRUCTION_LENGTH) return undefined;
-  return { ...draft, opcode: TOO_LONG, length: MAX_INSTRUCTION_LENGTH };
+  return Object.assign(draft, { opcode: TOO_LONG, length: MAX_INSTRUCTION_LENGTH });
 }

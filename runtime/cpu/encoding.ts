@@ -16,6 +16,8 @@ export interface Pattern {
   readonly opcode: Opcode;
   /** The prefix that must select it, if it cares. */
   readonly prefix: number | undefined;
+  /** The low bits of the opcode byte name a register. */
+  readonly hasRegister: boolean;
   readonly modrm: ModrmPattern | undefined;
   readonly immediates: readonly Immediate[];
 }
@@ -56,9 +58,16 @@ export function patternsByByte(opcodes: readonly Opcode[]): Pattern[][] {
     const [byte, ...rest] = tokens;
     const modrm = rest.find((token) => !isImmediate(token));
     const immediates = rest.filter(isImmediate);
-    const pattern = { opcode, prefix, modrm: modrm ? parseModrm(modrm) : undefined, immediates };
+    const hasRegister = byte.endsWith("+r");
+    const pattern = {
+      opcode,
+      prefix,
+      hasRegister,
+      modrm: modrm ? parseModrm(modrm) : undefined,
+      immediates,
+    };
     const first = base + parseInt(byte, 16);
-    for (let i = 0; i < (byte.endsWith("+r") ? 8 : 1); i++) table[first + i].push(pattern);
+    for (let i = 0; i < (hasRegister ? 8 : 1); i++) table[first + i].push(pattern);
   }
   return table;
 }

@@ -37,7 +37,8 @@ export interface Opcode extends OpcodeTraits {
   /**
    * Much as in Intel's manual. In order:
    * - for an opcode that starts with `0F`, the prefix that selects it: `NP` (none), `66`, `F2`, `F3`
-   * - the opcode bytes; `50+r` has a register in its low bits, which becomes `regIndex`
+   * - the opcode bytes; `50+r` has a register in its low bits. Where no ModRM follows, `reg` and
+   *   `rm` are both that register, or else EAX. So a short form can share the long one's `emit`
    * - the ModRM byte: `/r`, or `/0` to `/7`. The suffix `:m` takes memory forms only, `:r` register
    *   forms only, and `:R` reads every form as a register. Or its value: `E8`, `C0+i`
    * - immediates: `ib`, `iw`, `iz` (of the operand size), `is` (a signed byte), `cb` and `cz`
@@ -55,7 +56,9 @@ export function op(
   emit: (m: Emitter) => void,
   traits: OpcodeTraits = {},
 ): Opcode {
-  return { encoding, name, emit, ...traits };
+  // The decoder reads these of every instruction, and is quickest if all opcodes have one shape.
+  const { byte, lockable, repeatable, constantImmediate, flow } = traits;
+  return { encoding, name, emit, byte, lockable, repeatable, constantImmediate, flow };
 }
 
 /** An opcode byte as it is written in an encoding. */

@@ -3,7 +3,6 @@
 import type { Emitter, Operand } from "../emitter.ts";
 import { bothSizes, hexByte, op, type Opcode } from "../opcode.ts";
 import { type I32, i32 } from "../wasm/value.ts";
-import { Reg } from "../x86.ts";
 
 /** Sets the flags and gives the result. */
 type Operation = (m: Emitter, left: I32, right: I32) => I32;
@@ -66,19 +65,23 @@ function binaryOpcodes([name, operate]: [string, Operation], group: number): Opc
   return [
     ...bothSizes(`${hexByte(first)} /r`, name, (m) => toRm(m, m.reg().get()), traits),
     ...bothSizes(`${hexByte(first + 2)} /r`, name, (m) => apply(m, m.reg(), m.rm().get())),
-    ...bothSizes(`${hexByte(first + 4)} iz`, name, (m) => {
-      apply(m, m.register(Reg.EAX), immediate(m));
-    }),
+    ...bothSizes(`${hexByte(first + 4)} iz`, name, withImmediate),
     ...bothSizes(`80 /${group} iz`, name, withImmediate, traits),
     ...bothSizes(`82 /${group} is`, name, withImmediate, traits),
   ];
 }
 
-function step(m: Emitter, kind: "inc" | "dec", target: Operand): void {
-  const result = m.f.let(target.get().add(kind === "inc" ? 1 : -1).truncate(m.size));
-  target.set(result);
-  m.flags.step(kind, result, m.size);
+function step(kind: "inc" | "dec"): Opcode["emit"] {
+  return (m) => {
+    const target = m.target();
+    const result = m.f.let(target.get().add(kind === "inc" ? 1 : -1).truncate(m.size));
+    target.set(result);
+    m.flags.step(kind, result, m.size);
+  };
 }
+
+const increment = step("inc");
+const decrement = step("dec");
 
 function testImmediate(m: Emitter): void {
   and(m, m.rm().get(), immediate(m));
@@ -89,15 +92,15 @@ const LOCKABLE = { lockable: true };
 export const arithmeticOpcodes: Opcode[] = [
   ...OPERATIONS.flatMap(binaryOpcodes),
   ...bothSizes("84 /r", "test", (m) => and(m, m.rm().get(), m.reg().get())),
-  ...bothSizes("A8 iz", "test", (m) => and(m, m.register(Reg.EAX).get(), immediate(m))),
+  ...bothSizes("A8 iz", "test", testImmediate),
   ...bothSizes("F6 /0 iz", "test", testImmediate),
   ...bothSizes("F6 /1 iz", "test", testImmediate),
   ...bothSizes("F6 /2", "not", (m) => update(m.target(), (value) => value.not()), LOCKABLE),
   ...bothSizes("F6 /3", "neg", (m) => {
     update(m.target(), (value) => subtract(m, i32(0), value));
   }, LOCKABLE),
-  ...bothSizes("FE /0", "inc", (m) => step(m, "inc", m.target()), LOCKABLE),
-  ...bothSizes("FE /1", "dec", (m) => step(m, "dec", m.target()), LOCKABLE),
-  op("40+r", "inc", (m) => step(m, "inc", m.reg())),
-  op("48+r", "dec", (m) => step(m, "dec", m.reg())),
+  ...bothSizes("FE /0", "inc", increment, LOCKABLE),
+  ...bothSizes("FE /1", "dec", decrement, LOCKABLE),
+  op("40+r", "inc", increment),
+  op("48+r", "dec", decrement),
 ];

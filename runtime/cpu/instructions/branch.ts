@@ -11,6 +11,10 @@ function relativeTarget(m: Emitter): I32 {
   return m.nextEip.add(m.immediate);
 }
 
+function jump(m: Emitter): void {
+  m.jump(relativeTarget(m));
+}
+
 function call(m: Emitter, target: I32): void {
   m.jump(target);
   push(m, m.nextEip);
@@ -45,8 +49,8 @@ export const branchOpcodes: Opcode[] = [
   op("E3 cb", "jecxz", (m) => {
     m.jump(relativeTarget(m), m.register(Reg.ECX, m.form.addressSize).get().isZero());
   }, BRANCH),
-  op("EB cb", "jmp", (m) => m.jump(relativeTarget(m)), { flow: "jump" }),
-  op("E9 cz", "jmp", (m) => m.jump(relativeTarget(m)), { flow: "jump" }),
+  op("EB cb", "jmp", jump, { flow: "jump" }),
+  op("E9 cz", "jmp", jump, { flow: "jump" }),
   op("FF /4", "jmp", (m) => m.jump(m.rm().get()), { flow: "indirect jump" }),
   op("E8 cz", "call", (m) => call(m, relativeTarget(m)), { flow: "call" }),
   op("FF /2", "call", (m) => call(m, m.rm().get()), { flow: "indirect call" }),

@@ -6,6 +6,18 @@ import { bothSizes, hexByte, op, type Opcode } from "../opcode.ts";
 import { select } from "../wasm/value.ts";
 import { Reg, type Size, Vector } from "../x86.ts";
 
+function load(m: Emitter): void {
+  m.reg().set(m.rm().get());
+}
+
+function store(m: Emitter): void {
+  m.rm().set(m.reg().get());
+}
+
+function storeImmediate(m: Emitter): void {
+  m.rm().set(m.immediate);
+}
+
 function exchange(first: Operand, second: Operand): void {
   const [a, b] = [first.get(), second.get()];
   first.set(b);
@@ -73,13 +85,13 @@ const LOCKABLE = { lockable: true };
 const HINT_NOPS = [0x18, 0x19, 0x1a, 0x1b, 0x1c, 0x1d, 0x1e, 0x1f];
 
 export const moveOpcodes: Opcode[] = [
-  ...bothSizes("88 /r", "mov", (m) => m.rm().set(m.reg().get())),
-  ...bothSizes("8A /r", "mov", (m) => m.reg().set(m.rm().get())),
-  ...bothSizes("A0 moffs", "mov", (m) => m.register(Reg.EAX).set(m.rm().get())),
-  ...bothSizes("A2 moffs", "mov", (m) => m.rm().set(m.register(Reg.EAX).get())),
-  ...bothSizes("C6 /0 iz", "mov", (m) => m.rm().set(m.immediate)),
-  op("B0+r iz", "mov", (m) => m.reg().set(m.immediate), { byte: true }),
-  op("B8+r iz", "mov", (m) => m.reg().set(m.immediate)),
+  ...bothSizes("88 /r", "mov", store),
+  ...bothSizes("8A /r", "mov", load),
+  ...bothSizes("A0 moffs", "mov", load),
+  ...bothSizes("A2 moffs", "mov", store),
+  ...bothSizes("C6 /0 iz", "mov", storeImmediate),
+  op("B0+r iz", "mov", storeImmediate, { byte: true }),
+  op("B8+r iz", "mov", storeImmediate),
   op("0F B6 /r", "movzx", (m) => extend(m, 1, false)),
   op("0F B7 /r", "movzx", (m) => extend(m, 2, false)),
   op("0F BE /r", "movsx", (m) => extend(m, 1, true)),

@@ -40,6 +40,10 @@ function multiplyInto(m: Emitter, factor: I32): void {
   m.reg().set(multiply(m, m.rm().get(), factor.truncate(m.size), true).low);
 }
 
+function multiplyByImmediate(m: Emitter): void {
+  multiplyInto(m, m.immediate);
+}
+
 function divide(m: Emitter, signed: boolean): void {
   const divisor = m.f.let(extend(m, m.rm().get(), signed));
   const [high, low] = [upperHalf(m), m.register(Reg.EAX)];
@@ -58,6 +62,6 @@ export const multiplyOpcodes: Opcode[] = [
   ...bothSizes("F6 /6", "div", (m) => divide(m, false)),
   ...bothSizes("F6 /7", "idiv", (m) => divide(m, true)),
   op("0F AF /r", "imul", (m) => multiplyInto(m, m.reg().get())),
-  op("69 /r iz", "imul", (m) => multiplyInto(m, m.immediate)),
-  op("6B /r is", "imul", (m) => multiplyInto(m, m.immediate)),
+  op("69 /r iz", "imul", multiplyByImmediate),
+  op("6B /r is", "imul", multiplyByImmediate),
 ];

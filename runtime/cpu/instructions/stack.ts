@@ -12,6 +12,10 @@ export function push(m: Emitter, value: I32): void {
   m.stack().push(value).commit();
 }
 
+function pushImmediate(m: Emitter): void {
+  push(m, m.immediate);
+}
+
 /** ESP moves first, so popping into ESP leaves the popped value. */
 function popRegister(m: Emitter, index: I32 | number, top?: I32): void {
   const stack = m.stack(top);
@@ -46,8 +50,8 @@ function popAll(m: Emitter): void {
 
 export const stackOpcodes: Opcode[] = [
   op("50+r", "push", (m) => push(m, m.reg().get())),
-  op("68 iz", "push", (m) => push(m, m.immediate)),
-  op("6A is", "push", (m) => push(m, m.immediate)),
+  op("68 iz", "push", pushImmediate),
+  op("6A is", "push", pushImmediate),
   op("FF /6", "push", (m) => push(m, m.rm().get())),
   op("58+r", "pop", (m) => popRegister(m, m.regIndex)),
   op("8F /0", "pop", (m) => m.isMemory ? popMemory(m) : popRegister(m, m.rmIndex)),

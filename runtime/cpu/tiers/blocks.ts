@@ -60,6 +60,9 @@ export class Blocks {
   readonly #handlers: HandlerTable;
   readonly #wholePages = new Map<number, Translation>();
   #free = FIRST_KEPT;
+  /** Where the next record of the block that is being made goes, and whether the last one logs. */
+  #record = 0;
+  #logsJumps = false;
 
   /** A new block is promoted once it has run `threshold` times. */
   constructor(core: Core, readonly threshold: number) {
@@ -75,7 +78,7 @@ export class Blocks {
   /** Reuses the space, once every block has been discarded. */
   reset(): void {
     this.#free = FIRST_KEPT;
-    this.scratch([]);
+    this.scratch();
   }
 
   /** The address of the block with this key, or 0. */
@@ -103,16 +106,22 @@ export class Blocks {
     this.#state.set(block + BlockField.promoteAt, at);
   }
 
-  /** Takes the place of any block with the same key. */
-  add(
-    key: number,
-    instructions: readonly Instruction[],
-    length: number,
-    secondPage: number,
-  ): number {
+  /** Starts a block, which `append` fills and `keep` ends. */
+  begin(): void {
+    this.#record = this.#free + BlockField.records;
+  }
+
+  append(instruction: Instruction): void {
+    writeRecord(this.#state.words, this.#record, this.#handlers.slotFor(instruction), instruction);
+    this.#record += RECORD_BYTES;
+    this.#logsJumps = instruction.opcode.flow === "indirect jump";
+  }
+
+  /** Gives the new block, which takes the place of any with the same key. */
+  keep(key: number, length: number, secondPage: number): number {
     const state = this.#state;
     const block = this.#free;
-    this.#free = this.#write(block, key, instructions);
+    this.#free = this.#end(block, key);
     state.set(block + BlockField.onwardKey, keyOf(key, length));
     state.set(block + BlockField.secondPage, secondPage);
     this.postpone(block, this.threshold);
@@ -136,8 +145,11 @@ export class Blocks {
   }
 
   /** A block that is good until the next one is made this way. */
-  scratch(instructions: readonly Instruction[]): number {
-    this.#write(SCRATCH, NO_KEY, instructions);
+  scratch(instruction?: Instruction): number {
+    this.#record = SCRATCH + BlockField.records;
+    this.#logsJumps = false;
+    if (instruction) this.append(instruction);
+    this.#end(SCRATCH, NO_KEY);
     this.postpone(SCRATCH, Infinity);
     return SCRATCH;
   }
@@ -170,17 +182,12 @@ export class Blocks {
   }
 
   /** Gives the address after the block. */
-  #write(block: number, key: number, instructions: readonly Instruction[]): number {
+  #end(block: number, key: number): number {
     const state = this.#state;
-    let record = block + BlockField.records;
-
-    for (const instruction of instructions) {
-      writeRecord(state.words, record, this.#handlers.slotFor(instruction), instruction);
-      record += RECORD_BYTES;
-    }
+    const record = this.#record;
+    const logsJumps = this.#logsJumps;
     // This zero is the handler that ends the block, or else the count that starts the log.
     state.set(record, 0);
-    const logsJumps = instructions.at(-1)?.opcode.flow === "indirect jump";
     state.set(block + BlockField.jumpLog, logsJumps ? record : 0);
     state.set(block + BlockField.key, key);
 

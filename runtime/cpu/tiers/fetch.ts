@@ -2,24 +2,35 @@
 
 import type { CodePage, Fences, Translation } from "../code-pages.ts";
 import type { Core } from "../core.ts";
-import { decode, type Instruction } from "../decoder.ts";
+import { decode, Draft, type Instruction } from "../decoder.ts";
 import { MAX_INSTRUCTION_LENGTH, PAGE_MASK, PAGE_SHIFT, PAGE_SIZE, Seg, Vector } from "../x86.ts";
 import { type Blocks, MAX_BLOCK_INSTRUCTIONS } from "./blocks.ts";
 import { keyOf } from "./calling.ts";
 
 const NO_STOPS: readonly number[] = [];
+/** A new process decodes very many instructions, and none of them need outlive its record. */
+const passing = new Draft();
 
-/** Decodes within one page and its fences, or on into `second` if that is given. */
+/** Decodes within one page and its fences. */
 export function decodeAt(
   { state, memory }: Core,
   page: CodePage,
   offset: number,
-  second?: CodePage,
+  draft?: Draft,
 ): Instruction | undefined {
   if (page.stops.length > 0 && page.stops.includes(offset)) return undefined;
   const start = memory.placeOf(page.address);
-  if (!second) return decode(state.bytes, start + offset, start + page.end, page.mode);
-  if (page.end < PAGE_SIZE) return undefined;
+  return decode(state.bytes, start + offset, start + page.end, page.mode, draft);
+}
+
+/** Decodes an instruction that spills from one page onto the next. */
+export function decodeAcross(
+  { state, memory }: Core,
+  page: CodePage,
+  offset: number,
+  second: CodePage,
+): Instruction | undefined {
+  if (page.stops.includes(offset) || page.end < PAGE_SIZE) return undefined;
   const bytes = Uint8Array.from({ length: MAX_INSTRUCTION_LENGTH }, (_, i) => {
     const { address } = offset + i < PAGE_SIZE ? page : second;
     return state.bytes[memory.placeOf(address) + (offset + i & PAGE_MASK)];
@@ -89,25 +100,42 @@ function fetchSlowly(core: Core): Instruction {
   }
 }
 
-function decodeBlock(core: Core, page: CodePage, offset: number): Instruction[] {
-  const instructions: Instruction[] = [];
-  while (offset < PAGE_SIZE && instructions.length < MAX_BLOCK_INSTRUCTIONS) {
-    const instruction = decodeAt(core, page, offset);
+/** Begins a block with what lies wholly on this page, and gives the length of that. */
+function decodeBlock(core: Core, blocks: Blocks, page: CodePage, start: number): number {
+  let offset = start;
+  blocks.begin();
+  for (let count = 0; offset < PAGE_SIZE && count < MAX_BLOCK_INSTRUCTIONS; count++) {
+    const instruction = decodeAt(core, page, offset, passing);
     if (!instruction) break;
-    instructions.push(instruction);
+    blocks.append(instruction);
     offset += instruction.length;
     if (instruction.opcode.flow) break;
   }
-  return instructions;
+  return offset - start;
 }
 
 /** A block that is not kept: one instruction, or none if the run loop must call a hook first. */
 function fetchOnce(core: Core, blocks: Blocks): number {
   if (!core.hooks.onCode || core.state.retired === core.dispatchedAt) {
-    return blocks.scratch([fetchSlowly(core)]);
+    return blocks.scratch(fetchSlowly(core));
   }
   core.state.requestAttention();
-  return blocks.scratch([]);
+  return blocks.scratch();
+}
+
+/** An instruction that spills onto the next page makes a block of its own. */
+function fetchSpilling(core: Core, blocks: Blocks, page: CodePage, offset: number): number {
+  const key = keyOf(page.entryMap, offset);
+  const second = codePageAt(core, (core.state.eip - offset + PAGE_SIZE) >>> 0);
+  const known = blocks.find(key);
+  if (known && blocks.get(known, "secondPage") === second?.entryMap) return known;
+  const instruction = second && decodeAcross(core, page, offset, second);
+  if (!instruction) return fetchOnce(core, blocks);
+  blocks.begin();
+  blocks.append(instruction);
+  const block = blocks.keep(key, instruction.length, second.entryMap);
+  dependOn(core, blocks.translationOf(block), { page, offset, second }, instruction.length);
+  return block;
 }
 
 /** The address of the block at CS:EIP, decoded now if need be. */
@@ -115,25 +143,12 @@ export function fetchBlock(core: Core, blocks: Blocks): number {
   const { eip } = core.state;
   const page = codePageAt(core, eip);
   const offset = core.state.linearOf(eip) & PAGE_MASK;
-  if (!page || page.stops.includes(offset)) return fetchOnce(core, blocks);
+  if (!page || page.stops.length > 0 && page.stops.includes(offset)) return fetchOnce(core, blocks);
   const key = keyOf(page.entryMap, offset);
   const known = blocks.find(key);
   if (known && !blocks.get(known, "secondPage")) return known;
-
-  // An instruction that spills onto the next page makes a block of its own.
-  const instructions = known ? [] : decodeBlock(core, page, offset);
-  let second: CodePage | undefined;
-  if (instructions.length === 0) {
-    second = codePageAt(core, (eip - offset + PAGE_SIZE) >>> 0);
-    if (known && blocks.get(known, "secondPage") === second?.entryMap) return known;
-    const spilling = second && decodeAt(core, page, offset, second);
-    if (!spilling) return fetchOnce(core, blocks);
-    instructions.push(spilling);
-  }
-  const length = instructions.reduce((sum, { length }) => sum + length, 0);
-  const block = blocks.add(key, instructions, length, second?.entryMap ?? 0);
-  const translation = second ? blocks.translationOf(block) : blocks.translationOfAll(page);
-
-  dependOn(core, translation, { page, offset, second }, length);
-  return block;
+  const length = known ? 0 : decodeBlock(core, blocks, page, offset);
+  if (length === 0) return fetchSpilling(core, blocks, page, offset);
+  core.code.depend(blocks.translationOfAll(page), page, offset, length);
+  return blocks.keep(key, length, 0);
 }

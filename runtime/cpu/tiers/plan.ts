@@ -10,7 +10,7 @@ import type { Core } from "../core.ts";
 import { PAGE_MASK, PAGE_SIZE } from "../x86.ts";
 import type { Blocks } from "./blocks.ts";
 import { keyOf, MAX_REGION_INSTRUCTIONS } from "./calling.ts";
-import { decodeAt } from "./fetch.ts";
+import { decodeAcross, decodeAt } from "./fetch.ts";
 import { Edge, Node } from "./graph.ts";
 
 const MAX_INLINED_INSTRUCTIONS = 48;
@@ -146,7 +146,7 @@ class Planner {
     const offset = this.linear + distance & PAGE_MASK;
     let instruction = decodeAt(this.core, page, offset);
     const second = instruction ? undefined : this.#pageAt(distance + PAGE_SIZE);
-    if (second) instruction = decodeAt(this.core, page, offset, second);
+    if (second) instruction = decodeAcross(this.core, page, offset, second);
     if (!instruction || instruction.opcode.flow === "system") return undefined;
     return new Node(instruction, distance, page, offset, second, depth);
   }
