@@ -95,7 +95,7 @@ export abstract class GuestClock implements Clock {
   }
 
   /** When a timer must fire next, if those that may be late are given `slack` more. */
-  protected deadlineWith(slack: number): number {
+  deadlineWith(slack: number): number {
     if (slack === 0) return this.#nextDeadline;
     const latest = ({ deadline, mayBeLate }: Alarm): number => deadline + (mayBeLate ? slack : 0);
     return Math.min(...Array.from(this.#armed, latest));

@@ -4,6 +4,7 @@ import { NS_PER_MS } from "./clock.ts";
 import { HostClock } from "./host-clock.ts";
 import type { Input } from "./journal.ts";
 import { RunLoop } from "./run-loop.ts";
+import { Slack } from "./slack.ts";
 
 /** A burst is the instructions between two looks at the timers. Its end unwinds the guest's calls. */
 const LONGEST_BURST = 250_000;
@@ -13,9 +14,6 @@ const PACE_GAIN = 1 / 4;
 const SLOWEST_PACE_NS = 50;
 /** A return from the switcher counts as this many instructions, so a storm of traps ends a burst. */
 const EXIT_COST = 250;
-/** A timer that may be late is so by this share of the time for which no process has run. */
-const SLACK_SHARE = 1 / 32;
-const LONGEST_SLACK_NS = 40e6;
 
 export class HostLoop extends RunLoop {
   readonly clock: HostClock = new HostClock({
@@ -29,21 +27,21 @@ export class HostLoop extends RunLoop {
   #burstEnd = 0;
   /** Nanoseconds for each instruction, lately. */
   #pace = SLOWEST_PACE_NS;
-  #userEntries = 0;
-  /** When a process last ran or input came; never, for a guest that has no processes. */
-  #activeAt = Infinity;
+  readonly #slack = new Slack();
 
   protected slice(end: number): number {
-    const { clock } = this;
+    const { clock, vm: { cpu } } = this;
     clock.wake();
     do {
       const now = clock.now();
       this.runInputs();
-      clock.fireDue(now, () => this.isRunning);
+      const slack = this.#slack.awake(cpu.stats(), now);
+      if (now >= clock.deadlineWith(slack)) clock.fireDue(now, () => this.isRunning);
       if (!this.isRunning) break;
-      if (!this.#burst(now, end)) continue;
+      if (!this.#burst(now, clock.deadlineWith(slack), end)) continue;
       this.announceIdle();
-      const delay = this.#burstCut || this.hasWork() ? 0 : clock.sleep(this.#slack());
+      const sleepSlack = this.#slack.asleep(cpu.stats(), clock.now());
+      const delay = this.#burstCut || this.hasWork() ? 0 : clock.sleep(sleepSlack);
       if (delay > 0) return this.sleepFor(delay);
     } while (this.isRunning && performance.now() < end);
     return 0;
@@ -57,23 +55,14 @@ export class HostLoop extends RunLoop {
     this.#burstCut = true;
     if (inTurn) return;
     this.clock.catchUp();
-    if (this.#userEntries > 0) this.#activeAt = this.clock.now();
+    this.#slack.noteInput(this.clock.now());
   }
 
-  /** A kernel that sets each tick by its clock does the work of all the missed ones in the next. */
-  #slack(): number {
-    const { userEntries } = this.vm.cpu.stats();
-    if (userEntries !== this.#userEntries) this.#activeAt = this.clock.now();
-    this.#userEntries = userEntries;
-    const dormant = Math.max(0, this.clock.now() - this.#activeAt);
-    return Math.min(Math.floor(SLACK_SHARE * dormant), LONGEST_SLACK_NS);
-  }
-
-  /** Runs towards the next timer. Returns true if the guest then waits for an interrupt. */
-  #burst(now: number, sliceEnd: number): boolean {
+  /** Runs towards a timer's deadline. Returns true if the guest then waits for an interrupt. */
+  #burst(now: number, deadline: number, sliceEnd: number): boolean {
     const { cpu } = this.vm;
     const began = performance.now();
-    const time = Math.min(this.clock.nextDeadline - now, (sliceEnd - began) * NS_PER_MS);
+    const time = Math.min(deadline - now, (sliceEnd - began) * NS_PER_MS);
     const length = Math.max(SHORTEST_BURST, Math.min(Math.floor(time / this.#pace), LONGEST_BURST));
     const [end, first] = [began + time / NS_PER_MS, cpu.retired()];
     let retired = first;

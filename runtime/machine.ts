@@ -70,7 +70,7 @@ export interface Timer {
   readonly deadline: number | undefined;
   /**
    * Arms it for a `Clock.now()` value, in place of any earlier one. Undefined cancels it. With
-   * `mayBeLate`, it can fire some milliseconds after that while the guest has nothing to do.
+   * `mayBeLate`, it can fire some milliseconds later while the guest is idle or meets new code.
    */
   set(deadline: number | undefined, options?: { mayBeLate?: boolean }): void;
   cancel(): void;

@@ -99,6 +99,7 @@ export interface Msr {
 export interface CpuStats {
   readonly coldInstructions: number;
   readonly hotInstructions: number;
+  readonly blocksDecoded: number;
   readonly regionsCompiled: number;
   /** How often it has gone from a kernel to ring 3. */
   readonly userEntries: number;

@@ -88,6 +88,7 @@ export class Runner {
     return {
       coldInstructions: this.#instructions - this.#hotInstructions,
       hotInstructions: this.#hotInstructions,
+      blocksDecoded: this.#tiers?.blocks.decoded ?? 0,
       regionsCompiled: this.#tiers?.hot.regionsCompiled ?? 0,
       userEntries: this.core.state.get(State.userEntries) >>> 0,
     };

@@ -39,6 +39,7 @@ function fakeCore(program: Program): Module {
         stats: () => ({
           coldInstructions: retired,
           hotInstructions: 0,
+          blocksDecoded: 0,
           regionsCompiled: 0,
           userEntries: 0,
         }),

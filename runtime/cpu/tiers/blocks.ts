@@ -56,6 +56,8 @@ function bucketAt(key: number): number {
 }
 
 export class Blocks {
+  /** How many have been kept, discarded ones included. */
+  decoded = 0;
   readonly #state: CpuState;
   readonly #handlers: HandlerTable;
   readonly #wholePages = new Map<number, Translation>();
@@ -122,6 +124,7 @@ export class Blocks {
     const state = this.#state;
     const block = this.#free;
     this.#free = this.#end(block, key);
+    this.decoded++;
     state.set(block + BlockField.onwardKey, keyOf(key, length));
     state.set(block + BlockField.secondPage, secondPage);
     this.postpone(block, this.threshold);

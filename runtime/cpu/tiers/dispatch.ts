@@ -33,12 +33,12 @@ export class Tiers {
   readonly hot: HotTier;
   /** Runs until the fuel is down to its floor, or something needs attention. */
   readonly dispatch: () => void;
-  readonly #blocks: Blocks;
+  readonly blocks: Blocks;
 
   /** A block is compiled once it has run `threshold` times. */
   constructor(private readonly core: Core, threshold: number) {
-    this.#blocks = new Blocks(core, threshold);
-    this.hot = new HotTier(core, this.#blocks);
+    this.blocks = new Blocks(core, threshold);
+    this.hot = new HotTier(core, this.blocks);
     core.linker.provide(fetch, () => this.#fetch());
     core.linker.provide(
       promote,
@@ -49,8 +49,8 @@ export class Tiers {
 
   #fetch(): number {
     this.core.state.spend(FETCH_COST);
-    if (this.#blocks.full || this.core.code.full) this.#forgetAll();
-    return fetchBlock(this.core, this.#blocks);
+    if (this.blocks.full || this.core.code.full) this.#forgetAll();
+    return fetchBlock(this.core, this.blocks);
   }
 
   #promote(block: number, linear: number, careful: boolean): void {
@@ -61,7 +61,7 @@ export class Tiers {
   /** What is still in use comes back soon, so this is all the eviction there is. */
   #forgetAll(): void {
     this.core.code.clear();
-    this.#blocks.reset();
+    this.blocks.reset();
   }
 }
 
