@@ -81,7 +81,8 @@ export class CodePages {
     let page = this.#byKey.get(key);
     if (!page) {
       const entryMap = (this.#pages.length + 1) * ENTRY_MAP_BYTES;
-      page = { address, mode, stops, end, entryMap, home: eip };
+      // An address that came by way of a double would make doubles of all the decoder's sums.
+      page = { address: address >>> 0, mode, stops, end, entryMap, home: eip };
       this.#pages.push(page);
       this.#byKey.set(key, page);
     } else if (page.home !== undefined && page.home !== eip) {

@@ -201,7 +201,8 @@ export function decode(
   draft.clearOperands();
   if (pattern) readOperands(code, draft, pattern);
   draft.segment = override ?? draft.segment;
-  if (locked && !(opcode.lockable && draft.isMemory)) draft.opcode = INVALID;
+  const mayLock = opcode.lockable && draft.isMemory;
+  if (locked && !mayLock) draft.opcode = INVALID;
 
   draft.length = code.at - start;
   if (code.at <= code.end) return draft;

@@ -62,6 +62,8 @@ export const State = {
   /** How often the CPU has entered ring 3. */
   userEntries: 152,
   timeStampHigh: 156,
+  /** Only TypeScript uses it. As a field, its first large value would deoptimise most of the CPU. */
+  cr2: 160,
 } as const;
 
 /** A ninth register that is always zero, for addresses with no base or no index. */

@@ -24,7 +24,6 @@ export class CpuState {
   readonly registers: Uint32Array;
   readonly #segments: Descriptor[] = Array(SEGMENT_COUNT).fill(Descriptor.NULL);
 
-  cr2 = 0;
   cr3 = 0;
   efer = 0;
 
@@ -73,6 +72,14 @@ export class CpuState {
 
   get cr0(): number {
     return this.get(State.cr0) >>> 0;
+  }
+
+  get cr2(): number {
+    return this.get(State.cr2) >>> 0;
+  }
+
+  set cr2(address: number) {
+    this.set(State.cr2, address);
   }
 
   get cr4(): number {

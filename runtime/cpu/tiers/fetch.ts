@@ -16,7 +16,7 @@ export function decodeAt(
   { state, memory }: Core,
   page: CodePage,
   offset: number,
-  draft?: Draft,
+  draft: Draft,
 ): Instruction | undefined {
   if (page.stops.length > 0 && page.stops.includes(offset)) return undefined;
   const start = memory.placeOf(page.address);

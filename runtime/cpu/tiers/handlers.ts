@@ -1,4 +1,4 @@
-/** The cold tier's code: one handler for each form of each opcode, made when it is first met. */
+/** The cold tier's code: one handler for each form of each opcode, made when it is needed. */
 
 import type { Core } from "../core.ts";
 import type { Instruction } from "../decoder.ts";
@@ -15,6 +15,7 @@ import { type Subroutine, subroutine } from "../wasm/routine.ts";
 import { type I32, i32, select } from "../wasm/value.ts";
 import { Seg, type Size } from "../x86.ts";
 import { handlers } from "./calling.ts";
+import { commonForms } from "./common-forms.ts";
 import { handlerOf, noteJump, readField, RECORD_BYTES } from "./records.ts";
 
 /** Roughly what a system instruction costs, or the rare path of another, in nanoseconds. */
@@ -157,6 +158,9 @@ function handlerFor(example: Instruction, form: number): Subroutine {
   );
 }
 
+/** These are made all at once, since a module costs more than the handler in it. */
+let commonHandlers: readonly Subroutine[] | undefined;
+
 /** The handlers that one CPU has needed so far. */
 export class HandlerTable {
   /** For each meaning, the slots of its forms. */
@@ -164,6 +168,8 @@ export class HandlerTable {
   #slotsUsed = 0;
 
   constructor(private readonly core: Core) {
+    commonHandlers ??= [...new Set(commonForms().map((form) => handlerFor(form, formKey(form))))];
+    core.linker.linkTogether(commonHandlers);
     // Slot 0, which a record of zeros leads to.
     this.#install(endOfBlock);
   }

@@ -6,6 +6,7 @@
 
 import type { CodePage } from "../code-pages.ts";
 import type { Core } from "../core.ts";
+import { Draft } from "../decoder.ts";
 
 import { PAGE_MASK, PAGE_SIZE } from "../x86.ts";
 import type { Blocks } from "./blocks.ts";
@@ -144,7 +145,7 @@ class Planner {
     const page = this.#pageAt(distance);
     if (!page) return undefined;
     const offset = this.linear + distance & PAGE_MASK;
-    let instruction = decodeAt(this.core, page, offset);
+    let instruction = decodeAt(this.core, page, offset, new Draft());
     const second = instruction ? undefined : this.#pageAt(distance + PAGE_SIZE);
     if (second) instruction = decodeAcross(this.core, page, offset, second);
     if (!instruction || instruction.opcode.flow === "system") return undefined;

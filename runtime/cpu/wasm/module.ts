@@ -120,7 +120,7 @@ function writeType(out: ByteWriter, { params, result }: Signature): void {
 }
 
 /** A subroutine depends on no one CPU, so it is compiled once for the whole process. */
-const compiledSubroutines = new WeakMap<Subroutine, CompiledModule>();
+const compiledSubroutines = new WeakMap<Subroutine | readonly Subroutine[], CompiledModule>();
 
 /** Instantiates modules against one CPU's memory, tables and host functions. */
 export class Linker<Context> {
@@ -164,12 +164,17 @@ export class Linker<Context> {
     return linked;
   }
 
-  #compile(routine: Subroutine): CompiledModule {
-    let compiled = compiledSubroutines.get(routine);
-    if (!compiled) {
-      compiled = new ModuleBuilder(this.environment).add(routine).compile();
-      compiledSubroutines.set(routine, compiled);
-    }
-    return compiled;
+  /** Links many as one module, which costs far less than one for each. None may call another. */
+  linkTogether(routines: readonly Subroutine[]): void {
+    const functions = this.instantiate(this.#compile(routines));
+    routines.forEach((routine, at) => this.#linked.set(routine, functions[at]));
+  }
+
+  #compile(content: Subroutine | readonly Subroutine[]): CompiledModule {
+    return compiledSubroutines.getOrInsertComputed(content, () => {
+      const builder = new ModuleBuilder(this.environment);
+      for (const routine of [content].flat()) builder.add(routine);
+      return builder.compile();
+    });
   }
 }
