@@ -97,7 +97,6 @@ static _Noreturn void give_up(const char *subject, const char *problem, int stat
 /* Returns only if it fails, with the most telling error. */
 static int execute(char **arguments, char **variables)
 {
-	static char path[PATH_MAX + LONGEST_START];
 	const char *name = arguments[0], *folders = "";
 	int error = -ENOENT;
 
@@ -108,7 +107,7 @@ static int execute(char **arguments, char **variables)
 		if (starts_with(*variable, "PATH="))
 			folders = *variable + length_of("PATH=");
 	while (*folders) {
-		char *end = path;
+		char path[length_of(folders) + sizeof("/") + length_of(name)], *end = path;
 
 		while (*folders && *folders != ':')
 			*end++ = *folders++;
@@ -140,7 +139,8 @@ static int is_home(const char *folder)
 
 static _Noreturn void become_command(int *ends)
 {
-	static char *arguments[LONGEST_START];
+	/* On the stack, as every fork would walk the page tables of a static array this large. */
+	char *arguments[request.argument_count + 1 + request.variable_count + 1];
 	char **variables = arguments + request.argument_count + 1;
 	char *folder = request.strings;
 
