@@ -8,7 +8,14 @@ import { commandChannel } from "./runtime/debug/commands/channel.ts";
 import { debugModules } from "./runtime/debug/modules.ts";
 import { TimeLayer } from "./runtime/debug/replay/layer.ts";
 import type { Entries } from "./runtime/debug/replay/recording.ts";
-import type { AnySnapshot, Snapshot } from "./runtime/debug/snapshot/snapshot.ts";
+import {
+  type AnySnapshot,
+  applySnapshot,
+  loadSnapshot,
+  saveSnapshot,
+  type Snapshot,
+  takeSnapshot,
+} from "./runtime/debug/snapshot/snapshot.ts";
 import { type LguestHost, lguestHostOf } from "./runtime/lguest/view.ts";
 import { orderModules } from "./runtime/module-order.ts";
 import type { Module } from "./runtime/module.ts";
@@ -46,11 +53,6 @@ interface Origin {
   /** For a fork: the parent's modules, in the order of the plan. */
   readonly parent?: readonly Module[];
   readonly replay?: Entries;
-}
-
-/** Snapshots need libraries that a machine without them should not wait for. */
-function snapshots(): Promise<typeof import("./runtime/debug/snapshot/snapshot.ts")> {
-  return import("./runtime/debug/snapshot/snapshot.ts");
 }
 
 /** A virtual machine. Make one with `Vm.create`; `Machine` documents its members. */
@@ -110,7 +112,7 @@ export class Vm extends TimeLayer {
    */
   static async restore(file: FileSource, options: RestoreOptions = {}): Promise<Vm> {
     checkRestoreOptions(options, "Vm.restore", file);
-    const snapshot = await (await snapshots()).loadSnapshot(file, PLAN);
+    const snapshot = await loadSnapshot(file, PLAN);
     return await Vm.#copy({ snapshot }, options);
   }
 
@@ -131,7 +133,7 @@ export class Vm extends TimeLayer {
   async save(path: string | URL): Promise<void> {
     checkPath(path, "the snapshot's path");
     const snapshot = await this.#snapshot("file");
-    await (await snapshots()).saveSnapshot(path, snapshot);
+    await saveSnapshot(path, snapshot);
   }
 
   /** Makes a copy of the machine, paused, as `save` and then `Vm.restore` would, but in memory. */
@@ -154,7 +156,6 @@ export class Vm extends TimeLayer {
     extras.push(...given.filter((module) => !matches.includes(module)));
     const vm = new Vm({ ...plan, clock }, extras, options, { replaying: replay !== undefined });
     const wallTime = wallClock === "host" ? Date.now() : snapshot.state.wallTime;
-    const { applySnapshot } = await snapshots();
     return await vm.#orDispose(async () => {
       await applySnapshot(
         vm.parts,
@@ -170,10 +171,8 @@ export class Vm extends TimeLayer {
     });
   }
 
-  async #snapshot(purpose: "file" | "fork"): Promise<Snapshot<Plan>> {
-    // The moment of the call is the one to keep, however long the import takes.
-    using _ = this.parts.loop.freeze();
-    return await (await snapshots()).takeSnapshot(this.parts, this.#plan, purpose);
+  #snapshot(purpose: "file" | "fork"): Promise<Snapshot<Plan>> {
+    return takeSnapshot(this.parts, this.#plan, purpose);
   }
 
   async #begin(options: RestoreOptions, replay?: Entries): Promise<void> {

@@ -6,13 +6,18 @@ import type { AccessSize } from "../runtime/machine.ts";
 export type Field = number | ArrayLike<number>;
 
 export function pack(...fields: Field[]): Uint8Array {
-  return Uint8Array.from(
-    fields.flatMap((field) => typeof field === "number" ? [field] : Array.from(field)),
-  );
+  const bytes: number[] = [];
+  for (const field of fields) {
+    if (typeof field === "number") bytes.push(field);
+    else for (let index = 0; index < field.length; index++) bytes.push(field[index]);
+  }
+  return new Uint8Array(bytes);
 }
 
 function littleEndian(value: number, length: number): Uint8Array {
-  return Uint8Array.from({ length }, (_, index) => Math.floor(value / 256 ** index) % 256);
+  const bytes = new Uint8Array(length);
+  for (let index = 0; index < length; index++) bytes[index] = Math.floor(value / 256 ** index);
+  return bytes;
 }
 
 export function u16(value: number): Uint8Array {

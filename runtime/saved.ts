@@ -59,12 +59,13 @@ const dictionary = shape<Record<string, unknown>>(
 );
 
 function object<Shapes extends Fields>(fields: Shapes): Shape<ValuesOf<Shapes>> {
+  const keys = Object.keys(fields);
   return (value, place) => {
     const found = dictionary(value, place);
-    const checked = Object.entries(fields).map((
-      [key, field],
-    ) => [key, field(found[key], place === undefined ? key : `${place}.${key}`)]);
-    return Object.fromEntries(checked);
+    const prefix = place === undefined ? "" : `${place}.`;
+    const checked: Record<string, unknown> = {};
+    for (const key of keys) checked[key] = fields[key](found[key], prefix + key);
+    return checked as ValuesOf<Shapes>;
   };
 }
 

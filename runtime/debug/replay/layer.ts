@@ -5,6 +5,8 @@ import { ExactLoop } from "../../exact-loop.ts";
 import type { Exit, WaitOptions } from "../../machine.ts";
 import type { Trap } from "../../roles.ts";
 import { DebugLayer } from "../layer.ts";
+import { atRest, captureSnapshot } from "../snapshot/snapshot.ts";
+import { checkConsent } from "../snapshot/state.ts";
 import type { Hit } from "../types.ts";
 import type { Entries } from "./recording.ts";
 import type { Rewind } from "./rewind.ts";
@@ -74,14 +76,11 @@ export class TimeLayer extends DebugLayer {
     const { parts } = this;
     const { loop } = parts;
     if (!(loop instanceof ExactLoop) || !(record || replay || historyLimit !== undefined)) return;
-    const [{ atRest, captureSnapshot }, { checkConsent }, { Recorder }, { Timeline }, { Rewind }] =
-      await Promise.all([
-        import("../snapshot/snapshot.ts"),
-        import("../snapshot/state.ts"),
-        import("./recording.ts"),
-        import("./timeline.ts"),
-        import("./rewind.ts"),
-      ]);
+    const [{ Recorder }, { Timeline }, { Rewind }] = await Promise.all([
+      import("./recording.ts"),
+      import("./timeline.ts"),
+      import("./rewind.ts"),
+    ]);
     if (record) checkConsent(parts, "cannotSave");
     checkConsent(parts, "cannotRecord");
     const begin = (): void => {

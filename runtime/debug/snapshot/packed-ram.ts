@@ -20,41 +20,58 @@ export function* ramFrames(writer: FrameWriter, ram: RamImage): Generator<Uint8A
   }
 }
 
+/** Neighbouring pages that are all in the file. In bytes. */
+interface Stretch {
+  readonly start: number;
+  readonly end: number;
+}
+
+function stretchesOf(stored: Uint8Array): Stretch[] {
+  const stretches: Stretch[] = [];
+  for (let first, next = 0; (first = stored.indexOf(1, next)) >= 0;) {
+    next = stored.indexOf(0, first);
+    if (next < 0) next = stored.length;
+    stretches.push({ start: first * PAGE_SIZE, end: next * PAGE_SIZE });
+  }
+  return stretches;
+}
+
 export class PackedRam {
+  /** In pages. */
+  readonly length: number;
+  readonly #stretches: readonly Stretch[];
   readonly #frames: Frame[] = [];
 
   /** Checks the frames that hold the `stored` pages. */
-  constructor(reader: FrameReader, private readonly stored: Uint8Array) {
-    let missing = 0;
-    for (let number = 0; number < stored.length; number++) if (stored[number]) missing++;
+  constructor(reader: FrameReader, stored: Uint8Array) {
+    this.length = stored.length;
+    this.#stretches = stretchesOf(stored);
+    let missing = this.#stretches.reduce((sum, { start, end }) => sum + end - start, 0);
     while (missing > 0) {
       const frame = reader.next(PAGES_PER_FRAME * PAGE_SIZE);
-      const pages = frame.length / PAGE_SIZE;
-      if (pages < 1 || !Number.isInteger(pages)) throw reader.damaged("it holds part of a page");
+      if (frame.length === 0 || frame.length % PAGE_SIZE !== 0) {
+        throw reader.damaged("it holds part of a page");
+      }
       this.#frames.push(frame);
-      missing -= pages;
+      missing -= frame.length;
     }
   }
 
-  /** In pages. */
-  get length(): number {
-    return this.stored.length;
-  }
-
   writeTo(memory: Memory): void {
-    const { stored } = this;
-    let number = 0;
-    for (const frame of this.#frames) {
-      const content = frame.unpack();
-      for (let done = 0; done < content.length && number < stored.length;) {
-        while (number < stored.length && !stored[number]) number++;
-        const first = number;
-        const start = done;
-        for (; stored[number] && done < content.length; number++) done += PAGE_SIZE;
-        if (done > start) memory.write(first * PAGE_SIZE, content.subarray(start, done));
+    const frames = this.#frames.values();
+    let unwritten: Uint8Array = new Uint8Array(0);
+    for (const { start, end } of this.#stretches) {
+      for (let address = start; address < end;) {
+        if (unwritten.length === 0) {
+          // Freed at once, its memory serves the next frame, and the host need not provide more.
+          free(unwritten);
+          unwritten = frames.next().value!.unpack();
+        }
+        const part = unwritten.subarray(0, end - address);
+        memory.write(address, part);
+        address += part.length;
+        unwritten = unwritten.subarray(part.length);
       }
-      // Freed at once, its memory serves the next frame, and the host need not provide more.
-      free(content);
     }
   }
 }

@@ -127,3 +127,15 @@ Deno.test("a process that is killed while it saves leaves the earlier file whole
   await using copy = await Vm.restore(file);
   assert.deepEqual([copy.memory.size, copy.regs.eax], [1 << 20, 1]);
 });
+
+Deno.test("pages come back in their places, however they fall among frames and gaps", async () => {
+  const [PAGE, PAGES] = [4096, 2048];
+  await using vm = await Vm.create({ memory: PAGES * PAGE });
+  const isUsed = (page) => page < 700 || page >= PAGES - 3 || page % 5 > 2;
+  for (let page = 0; page < PAGES; page++) {
+    if (isUsed(page)) vm.memory.writeInt((page + 1) * PAGE - 4, 4, page + 1);
+  }
+  await using restored = await Vm.restore(await snapshotOf(vm));
+  const [before, after] = [vm, restored].map(({ memory }) => memory.read(0, PAGES * PAGE));
+  assert.equal(after.findIndex((byte, at) => byte !== before[at]), -1);
+});
