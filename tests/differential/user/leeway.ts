@@ -171,10 +171,9 @@ function excuseFault(trial: Trial): void {
     if (eitherPage) ours.errorCode = ours.errorCode & ~PAGE_PRESENT | host.errorCode & PAGE_PRESENT;
     if (eitherPage || (host.address ^ ours.address) >>> 0 < PAGE) ours.address = host.address;
   }
-  // Given a selector of another ring, AMD reads the outer stack before it refuses the selector.
-  const refused = ours.vector === Vector.GP && ours.errorCode !== 0;
+  // AMD reads the outer stack before it refuses a selector of another ring, even a null one.
   if (
-    /^(retf|iret)/.test(mnemonic) && refused &&
+    /^(retf|iret)/.test(mnemonic) && ours.vector === Vector.GP &&
     (host.vector === Vector.PF || host.vector === Vector.SS)
   ) {
     Object.assign(ours, { vector: host.vector, errorCode: host.errorCode, address: host.address });
