@@ -1,4 +1,5 @@
 import assert from "node:assert/strict";
+import { Vm, x86Cpu } from "../../mod.ts";
 import { words } from "../../runtime/bytes.ts";
 import { BASE, finish, onEachTier, POWER_OFF } from "./support.ts";
 
@@ -110,3 +111,23 @@ for (
     assert.match(vm.crash.message, new RegExp(`entered ${mode} mode`));
   });
 }
+
+Deno.test("compiled code is dropped once there is too much of it, and comes back", async () => {
+  const [START, COUNTER, LENGTH, FIRST] = [0x100000, 0x1000, 150_000, 1000];
+  // `adc %ecx, %fs:(%eax)` compiles to some 400 bytes.
+  const ADC = [0x64, 0x11, 0x08];
+  await using vm = await Vm.create({ memory: "2M", modules: [x86Cpu({ tier: "hot" })] });
+  const { cpu, regs, memory } = vm;
+  memory.write(START, Uint8Array.from({ length: 3 * LENGTH }, (_, at) => ADC[at % 3]));
+  const regionsFor = (count) => {
+    const [before, end] = [cpu.stats().regionsCompiled, cpu.retired() + count];
+    Object.assign(regs, { eip: START, eax: COUNTER, ecx: 1 });
+    while (cpu.retired() < end) cpu.run(end - cpu.retired());
+    return cpu.stats().regionsCompiled - before;
+  };
+  for (let round = 0; round < 4; round++) regionsFor(FIRST);
+  assert.equal(regionsFor(FIRST), 0);
+  regionsFor(LENGTH);
+  assert.ok(regionsFor(FIRST) > 0);
+  assert.equal(memory.readInt(COUNTER, 4), LENGTH + 6 * FIRST);
+});

@@ -1,6 +1,7 @@
 /** The life of regions: planned when a block gets hot, compiled in batches, dropped when stale. */
 
 import { hex } from "../../format.ts";
+import { MIB } from "../../size.ts";
 import type { Translation } from "../code-pages.ts";
 import type { Core } from "../core.ts";
 import { ENTRY_MAPS, REGION_TABLE } from "../layout.ts";
@@ -20,8 +21,8 @@ const BATCH_SIZE = 16;
 const PATIENCE = 1 / 2;
 /** In nanoseconds for each instruction, roughly. */
 const COMPILE_COST = 5_000;
-/** The cap on compiled code, in guest instructions. */
-const MAX_COMPILED_INSTRUCTIONS = 1_000_000;
+/** The cap on live WebAssembly. The engine needs about four times as much for it. */
+const MAX_COMPILED_BYTES = 48 * MIB;
 
 const noRegion = subroutine("no region", regions.params, regions.result, (f, eip, fuel) => {
   leaveRegion(f, eip, fuel, Outcome.CARRY_ON);
@@ -30,7 +31,7 @@ const noRegion = subroutine("no region", regions.params, regions.result, (f, eip
 interface Region extends Translation {
   /** The address of the 16 bits that name its slot. */
   readonly key: number;
-  readonly size: number;
+  readonly bytes: number;
   slot: number;
 }
 
@@ -38,7 +39,7 @@ export class HotTier {
   regionsCompiled = 0;
   /** By key, the regions that are installed or waiting to be. */
   readonly #live = new Map<number, Region>();
-  #liveInstructions = 0;
+  #liveBytes = 0;
   #batch: { builder: ModuleBuilder; regions: Region[] } | undefined;
   readonly #table: WebAssembly.Table;
   readonly #freeSlots: number[] = [];
@@ -51,7 +52,7 @@ export class HotTier {
 
   get full(): boolean {
     return this.#live.size + 1 >= this.#table.length ||
-      this.#liveInstructions > MAX_COMPILED_INSTRUCTIONS;
+      this.#liveBytes > MAX_COMPILED_BYTES;
   }
 
   /** The block at this linear address has run as often as it was told to. */
@@ -80,6 +81,7 @@ export class HotTier {
       builder: new ModuleBuilder(core.linker.environment),
       regions: [],
     };
+    const sizeBefore = batch.builder.size;
     // What `subroutine` makes mostly lives long, so the engine would keep all the nodes as long.
     batch.builder.add(
       {
@@ -89,19 +91,14 @@ export class HotTier {
         build: (f, ...args) => new RegionCompiler(f, nodes, args, careful).emit(),
       } satisfies Subroutine<typeof regions.params, "i32">,
     );
-    batch.regions.push(this.#track(key, nodes));
+    batch.regions.push(this.#track(key, nodes, batch.builder.size - sizeBefore));
     if (batch.regions.length === BATCH_SIZE) this.#install();
   }
 
-  #track(key: number, nodes: readonly Node[]): Region {
-    const region = {
-      key,
-      size: nodes.length,
-      slot: NO_REGION,
-      discard: () => this.#discard(region),
-    };
+  #track(key: number, nodes: readonly Node[], bytes: number): Region {
+    const region = { key, bytes, slot: NO_REGION, discard: () => this.#discard(region) };
     this.#live.set(key, region);
-    this.#liveInstructions += region.size;
+    this.#liveBytes += region.bytes;
     for (const node of nodes) dependOn(this.core, region, node, node.instruction.length);
     return region;
   }
@@ -121,7 +118,7 @@ export class HotTier {
   #discard(region: Region): void {
     if (this.#live.get(region.key) !== region) return;
     this.#live.delete(region.key);
-    this.#liveInstructions -= region.size;
+    this.#liveBytes -= region.bytes;
     if (region.slot === NO_REGION) return;
     this.#point(region, NO_REGION, null);
     this.#freeSlots.push(region.slot);

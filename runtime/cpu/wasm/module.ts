@@ -46,6 +46,11 @@ export class ModuleBuilder implements Imports {
     this.#environment = environment;
   }
 
+  /** The bytes of code so far. */
+  get size(): number {
+    return this.#functions.reduce((sum, { body }) => sum + body.length, 0);
+  }
+
   /** It keeps only the types, since a routine holds on to all that it is built from. */
   typeIndex({ params, result }: Signature): number {
     const index = this.#types.findIndex((type) => type.params === params && type.result === result);
