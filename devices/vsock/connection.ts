@@ -101,6 +101,11 @@ export class Connection {
     return Math.max(0, this.#guestRoom - (this.#sent - this.#guestForwarded >>> 0));
   }
 
+  /** How many bytes have been read since the guest was last told. */
+  get #untold(): number {
+    return this.#forwarded - this.#advertised >>> 0;
+  }
+
   /** The op of the packet that it has for the guest, if it has one. */
   get nextOp(): number | undefined {
     if (this.#state === "new") return OP.REQUEST;
@@ -109,8 +114,9 @@ export class Connection {
     if (this.#state !== "open") return undefined;
     if (this.#write && this.#credit > 0) return OP.RW;
     if (this.#hostShutdown !== this.#shutdownTold) return OP.SHUTDOWN;
-    const isCreditDue = this.#creditAsked || this.#forwarded - this.#advertised >>> 0 >= ROOM / 4;
-    return isCreditDue ? OP.CREDIT_UPDATE : undefined;
+    // Linux has no more bytes out than its own buffer holds, and never asks for credit.
+    const window = Math.min(ROOM, this.#guestRoom);
+    return this.#creditAsked || this.#untold > window / 4 ? OP.CREDIT_UPDATE : undefined;
   }
 
   /** Says yes to the guest's request. */
@@ -235,12 +241,10 @@ export class Connection {
   }
 
   #store(length: number, read: () => Uint8Array): void {
-    const credit = ROOM - this.#inbox.length - (this.#forwarded - this.#advertised >>> 0);
+    const credit = ROOM - this.#inbox.length - this.#untold;
     if (length > credit) {
-      return this.#refuse(
-        "vsock-credit-exceeded",
-        `${length} bytes came with credit for ${credit}`,
-      );
+      const what = `${length} bytes came with credit for ${credit}`;
+      return this.#refuse("vsock-credit-exceeded", what);
     }
     this.#inbox.push(read());
     this.#feedReader();

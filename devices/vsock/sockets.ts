@@ -86,9 +86,9 @@ export class Sockets implements VirtioBehavior {
 
   async connect(port: number, options?: WaitOptions): Promise<VsockConnection> {
     checkPort(port);
-    do this.#nextPort = this.#nextPort === LAST_PORT ? FIRST_PORT : this.#nextPort + 1; while (
-      this.#connections.has(keyOf(this.#nextPort, port))
-    );
+    do {
+      this.#nextPort = this.#nextPort === LAST_PORT ? FIRST_PORT : this.#nextPort + 1;
+    } while (this.#connections.has(keyOf(this.#nextPort, port)));
     const connection = this.#add(this.#nextPort, port);
     this.#owner.wake(connection);
     try {

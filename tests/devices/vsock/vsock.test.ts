@@ -2,10 +2,10 @@ import assert from "node:assert/strict";
 import { VSOCK_RULES } from "../../../devices/vsock/rules.ts";
 import { virtioDriver, Vm, vsock } from "../../../mod.ts";
 import { scratchFolder } from "../../support/tools.ts";
+import { summariesOf, utf8 } from "../bare.ts";
 import { eventually, join, le16, le32 } from "../net/card.ts";
 
 const [REQUEST, RESPONSE, RST, SHUTDOWN, RW, CREDIT_UPDATE, CREDIT_REQUEST] = [1, 2, 3, 4, 5, 6, 7];
-const bytesOf = (text) => new TextEncoder().encode(text);
 const textOf = (stream) => new Response(stream).text();
 
 /** A guest whose port 1000 talks to the host's 52, unless it says otherwise. */
@@ -52,7 +52,7 @@ Deno.test("the guest connects, and each way is closed by itself", async () => {
   assert.deepEqual(await g.hear(), { port: 52, op: SHUTDOWN, flags: 3, forwarded: 5, text: "" });
   await g.say(RST);
   await Promise.all([piping, connection.closed]);
-  assert.deepEqual(g.device.queue(1).inspect().used.map(({ summary }) => summary), [
+  assert.deepEqual(summariesOf(g.vm, "vsock0", 1), [
     "3:1000 > 2:52 connect",
     "3:1000 > 2:52 5 bytes",
     "3:1000 > 2:52 shut down sending",
@@ -82,11 +82,8 @@ Deno.test("what has no listener, connection or known type is reset", async () =>
   await using g = await guest();
   using _ = g.device.listen(52);
   assert.throws(() => g.device.listen(52), /already/);
-  for (
-    const [op, fields] of [[REQUEST, { port: 53 }], [REQUEST, { to: 9 }], [REQUEST, { type: 2 }], [
-      RW,
-    ]]
-  ) {
+  const requests = [{ port: 53 }, { to: 9 }, { type: 2 }].map((fields) => [REQUEST, fields]);
+  for (const [op, fields] of [...requests, [RW]]) {
     await g.say(op, fields);
     assert.equal((await g.hear()).op, RST);
   }
@@ -111,6 +108,16 @@ Deno.test("neither end sends beyond its credit", async () => {
   assert.equal((await g.hear()).forwarded, 4 * 65536);
 });
 
+Deno.test("a guest that sends no more than its own buffer holds gets credit unasked", async () => {
+  await using g = await guest();
+  const reader = (await g.open()).readable.getReader();
+  await g.say(RW, { data: new Uint8Array(16384), room: 16384 });
+  await reader.read();
+  assert.match(g.device.diagnose().at(-1).message, /packets wait for the guest/);
+  const { op, forwarded } = await g.hear();
+  assert.deepEqual([op, forwarded], [CREDIT_UPDATE, 16384]);
+});
+
 Deno.test("a reset or a stop ends the streams, after what was sent has been read", async () => {
   for (const end of [(g) => g.say(RST), (g) => g.driver.reset(), (g) => g.vm.stop()]) {
     await using g = await guest();
@@ -118,9 +125,9 @@ Deno.test("a reset or a stop ends the streams, after what was sent has been read
     await g.say(RW, { data: "last" });
     await end(g);
     const reader = connection.readable.getReader();
-    assert.deepEqual((await reader.read()).value, bytesOf("last"));
+    assert.deepEqual((await reader.read()).value, utf8("last"));
     await assert.rejects(reader.read(), Deno.errors.ConnectionReset);
-    await assert.rejects(connection.writable.getWriter().write(bytesOf("x")), /reset|stopped/);
+    await assert.rejects(connection.writable.getWriter().write(utf8("x")), /reset|stopped/);
   }
 });
 
@@ -141,7 +148,7 @@ Deno.test("a restored guest is told that its connections are gone", async () => 
   g.driver.queue(2).notify();
   await g.vm.save(`${folder.path}/saved`);
   await using copy = await Vm.restore(`${folder.path}/saved`);
-  const events = (vm) => vm.device("vsock0").queue(2).inspect().used.map(({ summary }) => summary);
+  const events = (vm) => summariesOf(vm, "vsock0", 2);
   await eventually(() => events(copy).length > 0);
   assert.deepEqual([events(copy), events(g.vm)], [["transport reset"], []]);
 });
@@ -151,7 +158,7 @@ Deno.test("other programs reach the guest, and are reached, through Unix sockets
   const path = `${folder.path}/v`;
   await using g = await guest({ path });
   const caller = await Deno.connect({ transport: "unix", path });
-  await caller.write(bytesOf("CONNECT 1000\nping"));
+  await caller.write(utf8("CONNECT 1000\nping"));
   const { port } = await g.hear();
   await g.say(RESPONSE, { port });
   assert.equal((await g.hear()).text, "ping");
