@@ -3,6 +3,7 @@
 import { closeSync } from "node:fs";
 import { saved } from "../../runtime/saved.ts";
 import { FileError } from "./errno.ts";
+import { isPlainName } from "./jail.ts";
 import type { Node } from "./nodes.ts";
 
 const MAX_HANDLES = 0x1_0000;
@@ -18,7 +19,12 @@ export interface Handle {
 export const SAVED_HANDLES = saved.object({
   nextId: saved.count,
   handles: saved.list(
-    saved.object({ id: saved.count, node: saved.count, writable: saved.flag }),
+    saved.object({
+      id: saved.count,
+      node: saved.count,
+      writable: saved.flag,
+      listing: saved.optional(saved.list(saved.text)),
+    }),
     0,
     MAX_HANDLES,
   ),
@@ -93,18 +99,22 @@ export class Handles {
   }
 
   save(): SavedHandles {
-    return {
-      nextId: this.#nextId,
-      handles: [...this.#byId].map(([id, { node, writable }]) => ({ id, node: node.id, writable })),
-    };
+    const handles = [...this.#byId].map(([id, handle]) => {
+      const listing = this.listings.values.get(handle)?.slice();
+      return { id, node: handle.node.id, writable: handle.writable, listing };
+    });
+    return { nextId: this.#nextId, handles };
   }
 
   restore({ nextId, handles }: SavedHandles, find: (id: number) => Node | undefined): void {
     this.releaseAll();
     this.#nextId = nextId;
-    for (const { id, node: nodeId, writable } of handles) {
+    for (const { id, node: nodeId, writable, listing } of handles) {
       const node = find(nodeId);
-      if (node) this.#byId.set(id, { node, writable });
+      if (!node) continue;
+      const handle = { node, writable };
+      this.#byId.set(id, handle);
+      if (listing) this.listings.get(handle, () => listing.filter(isPlainName));
     }
   }
 }

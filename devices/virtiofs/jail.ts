@@ -8,15 +8,16 @@
  * then no other process can either.
  */
 
-import { closeSync, constants, openSync, readlinkSync, realpathSync } from "node:fs";
+import { closeSync, constants, lstatSync, openSync, readlinkSync, realpathSync } from "node:fs";
 import { join } from "node:path";
 import { FileError } from "./errno.ts";
 
 export const LONGEST_NAME = 255;
 const DESCRIPTORS = "/proc/self/fd";
+const NOT_IN_A_NAME = Deno.build.os === "windows" ? /[/\\:\0]/ : /[/\0]/;
 
 export function isPlainName(name: string): boolean {
-  return name !== "" && name !== "." && name !== ".." && !/[/\0]/.test(name);
+  return name !== "" && name !== "." && name !== ".." && !NOT_IN_A_NAME.test(name);
 }
 
 export class Jail {
@@ -41,16 +42,28 @@ export class Jail {
     if (!names.every(isPlainName)) throw new FileError("EINVAL");
     const folder = join(this.#root, ...names);
     if (!this.#canPin) {
-      if (realpathSync(folder) !== folder) throw new FileError("ESTALE");
+      if (this.#reach(names, () => realpathSync(folder)) !== folder) throw new FileError("ESTALE");
       return use(folder);
     }
-    const descriptor = openSync(folder, constants.O_RDONLY | constants.O_DIRECTORY);
+    const flags = constants.O_RDONLY | constants.O_DIRECTORY;
+    const descriptor = this.#reach(names, () => openSync(folder, flags));
     try {
       const pinned = `${DESCRIPTORS}/${descriptor}`;
       if (readlinkSync(pinned) !== folder) throw new FileError("ESTALE");
       return use(pinned);
     } finally {
       closeSync(descriptor);
+    }
+  }
+
+  /** How a path fails beyond a link would tell the guest what lies outside, so that is not said. */
+  #reach<Result>(names: readonly string[], attempt: () => Result): Result {
+    try {
+      return attempt();
+    } catch (error) {
+      let path = this.#root;
+      const hasLink = names.some((name) => lstatSync(path += `/${name}`).isSymbolicLink());
+      throw hasLink ? new FileError("ESTALE") : error;
     }
   }
 }

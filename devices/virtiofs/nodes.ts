@@ -38,6 +38,7 @@ export const SAVED_NODES = saved.object({
       identity: saved.text,
       places: saved.list(saved.object({ parent: saved.count, name: saved.text })),
       lookups: saved.number,
+      inode: saved.optional(saved.text),
     }),
     0,
     MAX_KNOWN,
@@ -58,7 +59,8 @@ export class Nodes {
     this.#nextId = state.nextId;
     const others = state.nodes.filter(({ id }) => id !== ROOT_ID);
     for (const node of others) this.#byId.set(node.id, { ...node, places: [] });
-    for (const { id, places } of others) {
+    for (const { id, places, inode } of others) {
+      if (inode) this.#byInode.set(inode, this.get(id));
       for (const place of places) {
         const parent = this.find(place.parent);
         if (parent) this.#attach(this.get(id), parent, place.name);
@@ -137,9 +139,9 @@ export class Nodes {
   }
 
   save(): SavedNodes {
-    const nodes = [...this.#byId.values()].map(({ id, identity, places, lookups }) => {
+    const nodes = [...this.#byId.values()].map(({ id, identity, places, lookups, inode }) => {
       const named = places.map(({ parent, name }) => ({ parent: parent.id, name }));
-      return { id, identity, places: named, lookups };
+      return { id, identity, places: named, lookups, inode };
     });
     return { nextId: this.#nextId, nodes };
   }

@@ -8,7 +8,7 @@ import { LONGEST_NAME } from "./jail.ts";
 import type { Node } from "./nodes.ts";
 import * as fuse from "./protocol.ts";
 import { encode, type Fields, type Operation, type Request } from "./protocol.ts";
-import type { Entry, Share } from "./share.ts";
+import type { Entry, Listed, Share } from "./share.ts";
 
 /** The most that one READ or WRITE moves. */
 export const MAX_TRANSFER = MIB;
@@ -140,13 +140,13 @@ function openOut(handle: number): Uint8Array {
 function setAttributes(share: Share, request: Request): Answer {
   const node = subject(share, request);
   const wanted = request.fields(fuse.SETATTR_IN);
-  const given = (field: keyof typeof fuse.SET, fraction = 0): number | undefined =>
-    wanted.valid & fuse.SET[field] ? wanted[field] + fraction : undefined;
+  const given = (field: keyof typeof fuse.SET, value = wanted[field]): number | undefined =>
+    wanted.valid & fuse.SET[field] ? value : undefined;
   share.change(node, {
     mode: given("mode"),
     size: given("size"),
-    atime: given("atime", wanted.atimeNs / 1e9),
-    mtime: given("mtime", wanted.mtimeNs / 1e9),
+    atime: given("atime", wanted.atime * 1000 + wanted.atimeNs / NS_PER_MS),
+    mtime: given("mtime", wanted.mtime * 1000 + wanted.mtimeNs / NS_PER_MS),
   }, given("handle") ? share.handles.get(wanted.handle) : undefined);
   return attrOut(share.stat(node));
 }
@@ -182,46 +182,28 @@ function transfer(request: Request): Fields<typeof fuse.TRANSFER_IN> {
   return fields;
 }
 
-const DOTS = [".", ".."];
-
 /** With `plus`, each name comes looked up, but for the dots, whose entries stay blank. */
 function readFolder(share: Share, request: Request, plus: boolean): Answer {
   const { handle, offset, size } = transfer(request);
   const open = share.handles.get(handle);
-  const names = share.list(open, offset === 0);
   const parts: Uint8Array[] = [];
   let room = size;
-  for (let index = offset; index < DOTS.length + names.length; index++) {
-    const isDots = index < DOTS.length;
-    const name = isDots ? DOTS[index] : names[index - DOTS.length];
-    const stats = statsOfListed(share, open.node, name);
-    if (!stats) continue;
-    const dirent = direntOf(name, stats, index + 1);
+  share.list(open, offset, (listed) => {
+    const { name, stats, isDots } = listed;
+    const dirent = direntOf(listed);
     room -= dirent.length + (plus ? fuse.sizeOf(fuse.ENTRY_OUT) : 0);
-    if (room < 0) break;
+    if (room < 0) return false;
     if (plus && isDots) parts.push(encode(fuse.ENTRY_OUT, {}));
     else if (plus) {
       parts.push(entryOut({ node: share.nodes.remember(open.node, name, stats), stats }));
     }
     parts.push(dirent);
-  }
+    return true;
+  });
   return concat(parts);
 }
 
-/** Undefined for a name that has gone since it was listed. */
-function statsOfListed(share: Share, folder: Node, name: string): Stats | undefined {
-  if (DOTS.includes(name)) {
-    return share.stat(name === "." ? folder : folder.places[0]?.parent ?? folder);
-  }
-  try {
-    return share.peek(folder, name);
-  } catch (error) {
-    if ((error as FileError).code === "ENOENT") return undefined;
-    throw error;
-  }
-}
-
-function direntOf(name: string, { ino, mode }: Stats, next: number): Uint8Array {
+function direntOf({ name, stats: { ino, mode }, next }: Listed): Uint8Array {
   const text = new TextEncoder().encode(name);
   const start = fuse.sizeOf(fuse.DIRENT);
   const fields = { ino, next, nameLength: text.length, type: mode >> FILE_TYPE.shift };

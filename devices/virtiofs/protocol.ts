@@ -133,7 +133,7 @@ export class Request {
   }
 
   text(): string {
-    const bytes = this.take(this.bytes.indexOf(0, this.#offset) + 1 - this.#offset || -1);
+    const bytes = this.take(this.bytes.indexOf(0, this.#offset) + 1 - this.#offset);
     try {
       return NAME_DECODER.decode(bytes.subarray(0, -1));
     } catch {

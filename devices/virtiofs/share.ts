@@ -14,16 +14,25 @@ const FILE_MODE_BITS = 0o777;
 const SET_ID_BITS = 0o6000;
 const FOLDER_MODE_BITS = 0o1777;
 const OWNER_READ_WRITE = 0o600;
+const DOTS = [".", ".."];
 
 export interface Entry {
   readonly node: Node;
   readonly stats: Stats;
 }
 
+export interface Listed {
+  readonly name: string;
+  readonly stats: Stats;
+  readonly isDots: boolean;
+  /** The position after it. */
+  readonly next: number;
+}
+
 export interface Changes {
   readonly mode?: number;
   readonly size?: number;
-  /** In seconds. */
+  /** In milliseconds. */
   readonly atime?: number;
   readonly mtime?: number;
 }
@@ -52,13 +61,8 @@ export class Share {
     this.handles.restore(handles, (id) => this.nodes.find(id));
   }
 
-  /** Looks at a name, and makes no node for it. */
-  peek(parent: Node, name: string): Stats {
-    return this.#atName(parent, name, (path) => fs.lstatSync(path));
-  }
-
   lookup(parent: Node, name: string): Entry {
-    const stats = this.peek(parent, name);
+    const stats = this.#atName(parent, name, (path) => fs.lstatSync(path));
     return { node: this.nodes.remember(parent, name, stats), stats };
   }
 
@@ -70,13 +74,11 @@ export class Share {
 
   change(node: Node, { mode, size, atime, mtime }: Changes, handle?: Handle): void {
     this.#checkWritable();
-    const through = (writable: boolean, use: (descriptor: number) => void): void =>
-      handle ? use(this.#descriptor(handle)) : this.#withOpen(node, writable, use);
-    if (size !== undefined) through(true, (descriptor) => fs.ftruncateSync(descriptor, size));
+    if (size !== undefined) this.#resize(node, size, handle);
     if (mode !== undefined) this.#changeMode(node, mode);
     if (atime === undefined && mtime === undefined) return;
     const before = this.stat(node);
-    const times = [atime ?? before.atimeMs / 1000, mtime ?? before.mtimeMs / 1000] as const;
+    const times = [hostTime(atime ?? before.atimeMs), hostTime(mtime ?? before.mtimeMs)] as const;
     const descriptor = this.handles.descriptorOf(node);
     if (descriptor !== undefined) fs.futimesSync(descriptor, ...times);
     else this.#atNode(node, (path) => fs.lutimesSync(path, ...times));
@@ -172,14 +174,24 @@ export class Share {
     return promisify(fs.fsync)(this.#descriptor(handle));
   }
 
-  /** The names in an open folder, as they were when the guest began to read them. */
-  list(handle: Handle, fromStart: boolean): string[] {
-    if (fromStart) this.handles.listings.drop(handle);
-    const read = (folder: string): string[] => fs.readdirSync(folder).sort();
-    return this.handles.listings.get(
-      handle,
-      () => this.jail.inside(this.nodes.namesOf(handle.node), read),
-    );
+  /**
+   * Offers an open folder's entries from `position` on, until `take` refuses one. The names are
+   * those that it had when the guest began to read, so that removing one does not move the rest.
+   */
+  list(handle: Handle, position: number, take: (entry: Listed) => boolean): void {
+    const { node } = handle;
+    if (position === 0) this.handles.listings.drop(handle);
+    this.jail.inside(this.nodes.namesOf(node), (folder) => {
+      const names = this.handles.listings.get(handle, () => fs.readdirSync(folder).sort());
+      for (let at = position; at < DOTS.length + names.length; at++) {
+        const isDots = at < DOTS.length;
+        const name = isDots ? DOTS[at] : names[at - DOTS.length];
+        const stats = isDots
+          ? this.stat(name === ".." && node.places[0]?.parent || node)
+          : statsIfThere(`${folder}/${name}`);
+        if (stats && !take({ name, stats, isDots, next: at + 1 })) return;
+      }
+    });
   }
 
   space(): fs.StatsFs | undefined {
@@ -208,6 +220,13 @@ export class Share {
     this.#checkWritable();
     this.#atName(parent, name, make);
     return this.lookup(parent, name);
+  }
+
+  #resize(node: Node, size: number, handle?: Handle): void {
+    // node:fs would take it for 0.
+    if (size < 0) throw new FileError("EINVAL");
+    if (handle) fs.ftruncateSync(this.#descriptor(handle), size);
+    else this.#withOpen(node, true, (descriptor) => fs.ftruncateSync(descriptor, size));
   }
 
   #changeMode(node: Node, mode: number): void {
@@ -259,4 +278,23 @@ export class Share {
       }
     });
   }
+}
+
+/** A listed name may have gone since, and one that is not UTF-8 is listed wrongly, and longer. */
+function statsIfThere(path: string): Stats | undefined {
+  try {
+    return fs.lstatSync(path);
+  } catch (error) {
+    if (["ENOENT", "ENAMETOOLONG"].includes((error as FileError).code)) return undefined;
+    throw error;
+  }
+}
+
+/**
+ * node:fs takes negative seconds for "now", and has only whole ones before 1970. It also rounds a
+ * fraction down, where the nearest double may lie just short of the millisecond.
+ */
+function hostTime(ms: number): Date | number {
+  if (ms < 0) return new Date(Math.floor(ms / 1000) * 1000);
+  return ms / 1000 + (ms % 1000 ? 1e-6 : 0);
 }

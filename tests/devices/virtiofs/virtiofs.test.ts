@@ -1,13 +1,14 @@
 /** What Linux never sends. Its own use of the device is in ../workloads.test.ts. */
 
 import assert from "node:assert/strict";
+import type { Vm } from "../../../compose.ts";
 import { virtioDriver } from "../../../devices/virtio/driver/driver.ts";
 import { VIRTIOFS_RULES } from "../../../devices/virtiofs/rules.ts";
 import { virtiofs } from "../../../devices/virtiofs/virtiofs.ts";
 import { concat, cString, viewOf, words } from "../../../runtime/bytes.ts";
 import type { Machine } from "../../../runtime/machine.ts";
-import { scratchFolder } from "../../support/tools.ts";
-import { bare, refuses, rulesOf, summariesOf, textOf, utf8 } from "../bare.ts";
+import { runTool, scratchFolder } from "../../support/tools.ts";
+import { bare, refuses, rulesOf, summariesOf, textOf, until, utf8 } from "../bare.ts";
 import { randomNumbers } from "../board.ts";
 
 const OP = {
@@ -15,9 +16,10 @@ const OP = {
   ...{ RMDIR: 11, RENAME: 12, LINK: 13, OPEN: 14, READ: 15, WRITE: 16, INIT: 26, OPENDIR: 27 },
   ...{ READDIR: 28, CREATE: 35 },
 };
-const [EPERM, EBADF, EINVAL, EROFS] = [1, 9, 22, 30];
+const [EPERM, EBADF, EINVAL, EROFS, ESTALE] = [1, 9, 22, 30, 116];
 const ROOT = 1;
 const READ_WRITE = 2;
+const QUEUE_NOTIFY = 0x50;
 const SECRET = "top secret";
 
 function message(opcode: number, node: number, ...parts: (Uint8Array | string)[]) {
@@ -25,19 +27,34 @@ function message(opcode: number, node: number, ...parts: (Uint8Array | string)[]
   return concat([words(40 + body.length, opcode, 1, 0, node, 0, 0, 0, 0, 0), body]);
 }
 
+function answerIn(data: Uint8Array) {
+  const body = data.subarray(16, viewOf(data).getUint32(0, true));
+  // Nodes and handles both come first in their answers.
+  const id = body.length >= 4 ? viewOf(body).getUint32(0, true) : 0;
+  return { errno: Math.abs(viewOf(data).getInt32(4, true)), body, id };
+}
+
+const transfer = (handle: number, size: number, offset = 0) =>
+  words(handle, 0, offset, 0, size, 0, 0, 0, 0, 0);
+const longs = (...values: number[]) => new Uint8Array(BigInt64Array.from(values, BigInt).buffer);
+
 async function mount(vm: Machine) {
   const driver = virtioDriver(vm, "virtiofs0");
-  const call = async (...what: Parameters<typeof message>) => {
-    const { data } = await driver.queue(1).request(message(...what), 4096);
-    const body = data.subarray(16);
-    // Nodes and handles both come first in their answers.
-    const id = body.length >= 4 ? viewOf(body).getUint32(0, true) : 0;
-    return { errno: Math.abs(viewOf(data).getInt32(4, true)), body, id };
-  };
+  const call = async (...what: Parameters<typeof message>) =>
+    answerIn((await driver.queue(1).request(message(...what), 4096)).data);
   await call(OP.INIT, 0, words(7, 31, 0, 0));
-  const transfer = (handle: number, size: number) => words(handle, 0, 0, 0, size, 0, 0, 0, 0, 0);
   return {
     ...{ driver, call },
+    /** Offers a request, and has it served by a copy of the machine, which must use `mmio`. */
+    async callInFork(...what: Parameters<typeof message>) {
+      driver.queue(1).offer(message(...what), 4096).done.catch(() => {});
+      await using copy = await (vm as Vm).fork();
+      const device = copy.device("virtiofs0");
+      const [{ buffers: [, { address, length }] }] = device.queue(1).inspect().pending.slice(-1);
+      copy.bus.write(device.transport.base! + QUEUE_NOTIFY, 4, 1);
+      await until(() => device.queue(1).inspect().pending.length === 0);
+      return answerIn(copy.memory.read(address, length));
+    },
     lookup: (parent: number, name: string) => call(OP.LOOKUP, parent, name),
     open: (node: number, flags = 0) => call(OP.OPEN, node, words(flags, 0)),
     read: (handle: number, opcode = OP.READ) => call(opcode, 0, transfer(handle, 1000)),
@@ -50,8 +67,10 @@ async function mount(vm: Machine) {
     link: (node: number, parent: number, name: string) =>
       call(OP.LINK, parent, words(node, 0), name),
     /** Sets the mode, the size and the times that `valid` picks. */
-    change: (node: number, valid: number, mode = 0o777) =>
-      call(OP.SETATTR, node, words(valid, ...Array(16).fill(0), mode, 0, 0, 0, 0)),
+    change(node: number, valid: number, { mode = 0o777, size = 0, seconds = 0, ns = 0 } = {}) {
+      const wide = longs(valid, 0, size, 0, seconds, seconds, 0);
+      return call(OP.SETATTR, node, wide, words(ns, ns, 0, mode, 0, 0, 0, 0));
+    },
   };
 }
 
@@ -125,6 +144,16 @@ for (const permissions of ["inherit", { read: true, write: true }] as const) {
     host.checkOutside();
   });
 
+  Deno.test(`no error tells what lies outside, with ${how}`, { permissions }, async () => {
+    await using host = await folders();
+    await using vm = await bare(virtiofs({ path: host.shared }));
+    const fs = await mount(vm);
+    for (const [index, target] of ["", "file", "none"].entries()) {
+      const link = await fs.call(OP.SYMLINK, ROOT, `${index}`, `${host.outside}/${target}`);
+      assert.equal((await fs.lookup(link.id, "name")).errno, ESTALE, target);
+    }
+  });
+
   Deno.test(`random requests stay in the folder, with ${how}`, { permissions }, async () => {
     await using host = await folders();
     await using vm = await bare(virtiofs({ path: host.shared }));
@@ -165,7 +194,7 @@ Deno.test("a guest makes no device node and no set-user-ID program", async () =>
   const fs = await mount(vm);
   assert.equal((await fs.call(OP.MKNOD, ROOT, words(0o20666, 0, 0, 0), "node")).errno, EPERM);
   await fs.create(ROOT, "made", 0o6755);
-  await fs.change((await fs.lookup(ROOT, "file")).id, 1, 0o6755);
+  await fs.change((await fs.lookup(ROOT, "file")).id, 1, { mode: 0o6755 });
   await Deno.writeTextFile(`${host.shared}/old`, "");
   await Deno.chmod(`${host.shared}/old`, 0o4755);
   await fs.open((await fs.lookup(ROOT, "old")).id, READ_WRITE);
@@ -173,6 +202,48 @@ Deno.test("a guest makes no device node and no set-user-ID program", async () =>
     assert.equal((await Deno.stat(`${host.shared}/${name}`)).mode, 0o100755);
   }
   assert.equal(summariesOf(vm, "virtiofs0", 1)[1], 'MKNOD "node" on node 1: errno 1');
+});
+
+Deno.test("times are set as given, open or not, and a negative size cuts nothing", async () => {
+  await using host = await folders();
+  await using vm = await bare(virtiofs({ path: host.shared }));
+  const fs = await mount(vm);
+  const { id } = await fs.lookup(ROOT, "file");
+  for (const _ of ["closed", "open"]) {
+    for (const [seconds, ms] of [[1_700_000_000, 123], [1_700_000_000, 1], [-1000, 0]]) {
+      await fs.change(id, 16 | 32, { seconds, ns: ms * 1e6 });
+      assert.equal(Deno.statSync(`${host.shared}/file`).mtime!.getTime(), seconds * 1000 + ms);
+    }
+    await fs.open(id);
+  }
+  assert.equal((await fs.change(id, 8, { size: -1 })).errno, EINVAL);
+  assert.equal(await Deno.readTextFile(`${host.shared}/file`), "shared");
+});
+
+Deno.test("a name that is not UTF-8 hides no other", async () => {
+  await using host = await folders();
+  await runTool("sh", ["-c", `cd "$0"; touch "$(printf '\\377%.0s' $(seq 100))"`, host.shared]);
+  await using vm = await bare(virtiofs({ path: host.shared }));
+  const fs = await mount(vm);
+  const { body } = await fs.read((await fs.call(OP.OPENDIR, ROOT)).id, OP.READDIR);
+  assert.match(textOf(body), /file/);
+});
+
+Deno.test("a fork keeps its place in a folder that is being emptied, and its hard links", async () => {
+  await using host = await folders();
+  await using vm = await bare(virtiofs({ path: host.shared, transport: "mmio" }));
+  const fs = await mount(vm);
+  await fs.create(ROOT, "early");
+  const file = await fs.lookup(ROOT, "file");
+  const folder = await fs.call(OP.OPENDIR, ROOT);
+  // Each entry takes 32 bytes, and the dots come first.
+  assert.match(textOf((await fs.call(OP.READDIR, 0, transfer(folder.id, 96))).body), /early/);
+  await fs.call(OP.UNLINK, ROOT, "early");
+  assert.match(
+    textOf((await fs.callInFork(OP.READDIR, 0, transfer(folder.id, 96, 3))).body),
+    /file/,
+  );
+  assert.equal((await fs.callInFork(OP.LINK, ROOT, words(file.id, 0), "hard")).id, file.id);
 });
 
 Deno.test("a read-only share refuses every change", async () => {
