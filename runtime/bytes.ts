@@ -1,5 +1,7 @@
 /** Small helpers for raw bytes. */
 
+import type { Memory } from "./machine.ts";
+
 export function concat(parts: readonly Uint8Array[]): Uint8Array {
   const whole = new Uint8Array(parts.reduce((sum, part) => sum + part.length, 0));
   let offset = 0;
@@ -21,6 +23,15 @@ export function cString(text: string): Uint8Array {
 
 export function viewOf(bytes: Uint8Array): DataView {
   return new DataView(bytes.buffer, bytes.byteOffset, bytes.length);
+}
+
+/** Guest RAM in place. The range is not checked, and nobody hears of a write through it. */
+export function ramView(
+  { backing }: Memory,
+  address: number,
+  length: number,
+): Uint8Array<ArrayBuffer> {
+  return new Uint8Array(backing.wasm.buffer as ArrayBuffer, backing.ramOffset + address, length);
 }
 
 /** Whether `signature`, one character a byte, lies at `offset`. */

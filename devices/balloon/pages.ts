@@ -1,6 +1,7 @@
 /** The pages that a guest has given up, and their way back to the host. */
 
 import { Buffer } from "node:buffer";
+import { ramView } from "../../runtime/bytes.ts";
 import type { Memory } from "../../runtime/machine.ts";
 import { PAGE_SIZE } from "../../runtime/size.ts";
 import { libcIfAllowed } from "../host/libc.ts";
@@ -30,13 +31,8 @@ export class PageSet {
   }
 }
 
-function bytesOf(memory: Memory, page: number, count: number): Uint8Array<ArrayBuffer> {
-  const { wasm: { buffer }, ramOffset } = memory.backing;
-  return new Uint8Array(buffer as ArrayBuffer, ramOffset + page * PAGE_SIZE, count * PAGE_SIZE);
-}
-
 export function isBlank(memory: Memory, page: number): boolean {
-  return Buffer.compare(bytesOf(memory, page, 1), BLANK_PAGE) === 0;
+  return Buffer.compare(ramView(memory, page * PAGE_SIZE, PAGE_SIZE), BLANK_PAGE) === 0;
 }
 
 /**
@@ -54,7 +50,7 @@ export function release(memory: Memory, pages: readonly number[]): void {
   if (!libc || libc.getpagesize() !== PAGE_SIZE) return;
   for (let first = 0, next = 1; first < sorted.length; first = next++) {
     while (sorted[next] === sorted[next - 1] + 1) next++;
-    const run = bytesOf(memory, sorted[first], next - first);
+    const run = ramView(memory, sorted[first] * PAGE_SIZE, (next - first) * PAGE_SIZE);
     libc.madvise(Deno.UnsafePointer.of(run), BigInt(run.length), MADV_DONTNEED);
   }
 }

@@ -3,7 +3,7 @@
 import { decode, encode } from "cborg/extended";
 import { crc32 } from "node:zlib";
 import { firstLine } from "../../boot/file.ts";
-import { words } from "../../bytes.ts";
+import { ramView, words } from "../../bytes.ts";
 import { InputError } from "../../errors.ts";
 import type { ExactLoop } from "../../exact-loop.ts";
 import { hex } from "../../format.ts";
@@ -12,7 +12,6 @@ import type { Exit } from "../../machine.ts";
 import { saved } from "../../saved.ts";
 import { MIB } from "../../size.ts";
 import type { Parts } from "../../parts.ts";
-import { liveRam } from "../snapshot/ram-image.ts";
 import { Checkpoints } from "./checkpoints.ts";
 import { type Entry, Log } from "./log.ts";
 import type { Entries, Recorder } from "./recording.ts";
@@ -259,7 +258,7 @@ export class Timeline implements Journal {
   #checksums(): { registers?: number; ram?: number } {
     const { cpu, memory } = this.#parts.vm;
     if (cpu.midInstruction()) return {};
-    return { registers: this.#registersChecksum(), ram: crc32(liveRam(memory)) };
+    return { registers: this.#registersChecksum(), ram: crc32(ramView(memory, 0, memory.limit)) };
   }
 
   #registersChecksum(): number {

@@ -1,6 +1,7 @@
 /** RAM at one moment. A page of zeros takes no room, and images share the pages they agree on. */
 
 import { Buffer } from "node:buffer";
+import { ramView } from "../../bytes.ts";
 import type { Memory } from "../../machine.ts";
 import { PAGE_SIZE } from "../../size.ts";
 
@@ -34,13 +35,8 @@ export function extraBytes(image: RamImage, other: RamImage): number {
   return pages * PAGE_SIZE;
 }
 
-/** All of RAM, not copied. */
-export function liveRam({ backing, limit }: Memory): Uint8Array {
-  return new Uint8Array(backing.wasm.buffer, backing.ramOffset, limit);
-}
-
-function livePage({ backing }: Memory, number: number): Uint8Array {
-  return new Uint8Array(backing.wasm.buffer, backing.ramOffset + number * PAGE_SIZE, PAGE_SIZE);
+function livePage(memory: Memory, number: number): Uint8Array {
+  return ramView(memory, number * PAGE_SIZE, PAGE_SIZE);
 }
 
 function isSame(a: Uint8Array, b: Uint8Array): boolean {
