@@ -142,12 +142,15 @@ function setAttributes(share: Share, request: Request): Answer {
   const wanted = request.fields(fuse.SETATTR_IN);
   const given = (field: keyof typeof fuse.SET, value = wanted[field]): number | undefined =>
     wanted.valid & fuse.SET[field] ? value : undefined;
-  share.change(node, {
+  const time = (field: "atime" | "mtime"): number | undefined =>
+    given(field, wanted[field] * 1000 + Math.floor(wanted[`${field}Ns`] / NS_PER_MS));
+  const changes = {
     mode: given("mode"),
     size: given("size"),
-    atime: given("atime", wanted.atime * 1000 + wanted.atimeNs / NS_PER_MS),
-    mtime: given("mtime", wanted.mtime * 1000 + wanted.mtimeNs / NS_PER_MS),
-  }, given("handle") ? share.handles.get(wanted.handle) : undefined);
+    atime: time("atime"),
+    mtime: time("mtime"),
+  };
+  share.change(node, changes, given("handle") ? share.handles.get(wanted.handle) : undefined);
   return attrOut(share.stat(node));
 }
 

@@ -216,6 +216,8 @@ Deno.test("times are set as given, open or not, and a negative size cuts nothing
     }
     await fs.open(id);
   }
+  await fs.change(id, 32, { seconds: 1000, ns: 999_999_999 });
+  assert.equal(Deno.statSync(`${host.shared}/file`).mtime!.getTime(), 1_000_999);
   assert.equal((await fs.change(id, 8, { size: -1 })).errno, EINVAL);
   assert.equal(await Deno.readTextFile(`${host.shared}/file`), "shared");
 });
