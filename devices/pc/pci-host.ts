@@ -25,8 +25,6 @@ const HOST_BRIDGE: PciDescription = {
 
 class PciHost implements PciBus {
   readonly slots: PciFunction[];
-  /** The size of each function's MSI-X table, by its slot. */
-  readonly #vectorCounts: number[] = [];
   readonly #free: Record<Bar["space"], number> = {
     port: PCI_WINDOW.port.start,
     memory: PCI_WINDOW.memory.start,
@@ -52,7 +50,6 @@ class PciHost implements PciBus {
       send: (message: Message) => this.#send(message),
       place: (bar: Bar) => this.#place(bar),
     };
-    this.#vectorCounts[number] = description.msix?.vectors ?? 0;
     return this.slots[number] = new PciFunction(this.vm.bus, slot, description);
   }
 
@@ -65,7 +62,7 @@ class PciHost implements PciBus {
     let isSent = false;
     for (const { msix, slot } of this.slots) {
       if (!msix?.isEnabled || slot.interrupt?.irq !== line) continue;
-      const open = Array.from({ length: this.#vectorCounts[slot.number] }, (_, vector) => vector)
+      const open = Array.from({ length: msix.vectors }, (_, vector) => vector)
         .filter((vector) => !msix.maskOf(vector));
       for (const vector of open.length > 1 ? open.slice(1) : open) msix.signal(vector);
       isSent ||= open.length > 0;

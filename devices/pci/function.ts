@@ -5,6 +5,7 @@ import { hex } from "../../runtime/format.ts";
 import type { AccessSize, Bus, BusHandler } from "../../runtime/machine.ts";
 import type { InterruptLine } from "../../runtime/roles.ts";
 import { saved } from "../../runtime/saved.ts";
+import { alignUp } from "../../runtime/size.ts";
 import { gather, pack, scatter, u16, u32, withBits } from "../bytes.ts";
 import { type Message, Msix, MSIX_CAPABILITY, MSIX_CONTROL } from "./msix.ts";
 
@@ -225,7 +226,7 @@ export class PciFunction {
       this.#config.set(entry, offset);
       this.#capabilities.push({ ...capability, start: offset, end });
       link = offset + 1;
-      offset = end + 3 & ~3;
+      offset = alignUp(end, 4);
     }
   }
 

@@ -32,7 +32,7 @@ export class Msix implements BusHandler {
   readonly #table: Uint8Array;
   readonly #pending: Uint8Array;
 
-  constructor(private readonly vectors: number, private readonly owner: MsixOwner) {
+  constructor(readonly vectors: number, private readonly owner: MsixOwner) {
     this.#table = zeros(vectors * ENTRY.size);
     this.#pending = zeros(8 * Math.ceil(vectors / 64));
     const used = this.#table.length + this.#pending.length;

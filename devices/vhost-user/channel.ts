@@ -5,7 +5,8 @@ import { POLL, pollNow, type Watch, watch } from "../host/poller.ts";
 import { closeAll, receive, send } from "../host/unix-socket.ts";
 import { FLAGS, type Message, nameOf, wordAt } from "./protocol.ts";
 
-const HEADER_SIZE = 12;
+/** The request comes first, and `length` is that of the payload. */
+const HEADER = { flags: 4, length: 8, size: 12 };
 const LARGEST_PAYLOAD = 4096;
 const MOST_FDS = 8;
 /** A message is sent in one go, so the rest of one is not long in coming. */
@@ -70,7 +71,8 @@ export class Channel {
 
   /** The size of the message that is coming, as far as that is known. */
   get #size(): number {
-    return HEADER_SIZE + (this.#bytes.length < HEADER_SIZE ? 0 : wordAt(this.#bytes, 8));
+    return HEADER.size +
+      (this.#bytes.length < HEADER.size ? 0 : wordAt(this.#bytes, HEADER.length));
   }
 
   #read(): void {
@@ -102,10 +104,10 @@ export class Channel {
 
   #fault(isCut: boolean): string | undefined {
     if (isCut || this.#fds.length > MOST_FDS) return "a message came with too many descriptors";
-    if (this.#bytes.length < HEADER_SIZE) return undefined;
-    const version = wordAt(this.#bytes, 4) & FLAGS.VERSION_MASK;
+    if (this.#bytes.length < HEADER.size) return undefined;
+    const version = wordAt(this.#bytes, HEADER.flags) & FLAGS.VERSION_MASK;
     if (version !== FLAGS.VERSION) return `a message has version ${version}, not ${FLAGS.VERSION}`;
-    const size = this.#size - HEADER_SIZE;
+    const size = this.#size - HEADER.size;
     return size > LARGEST_PAYLOAD ? `${nameOf(wordAt(this.#bytes))} has ${size} bytes` : undefined;
   }
 
@@ -115,13 +117,8 @@ export class Channel {
     this.#bytes = new Uint8Array(0);
     clearTimeout(this.#timer);
     this.#timer = undefined;
-    const payload = bytes.slice(HEADER_SIZE);
-    const work = this.#listener.message({
-      request: wordAt(bytes),
-      flags: wordAt(bytes, 4),
-      payload,
-      fds,
-    });
+    const [request, flags] = [wordAt(bytes), wordAt(bytes, HEADER.flags)];
+    const work = this.#listener.message({ request, flags, payload: bytes.slice(HEADER.size), fds });
     if (!work) return closeAll(...fds);
     this.#isBusy = true;
     work.then(() => {

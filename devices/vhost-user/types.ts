@@ -2,7 +2,6 @@
 
 import { viewOf } from "../../runtime/bytes.ts";
 import { parseRequest, summarize as summarizeRequest } from "../blk/request.ts";
-import { pack, u32 } from "../bytes.ts";
 import { MAC_PREFIX, macBytes, parseMac, read32 } from "../net/ethernet.ts";
 import {
   BASIC_FEATURES,
@@ -12,10 +11,16 @@ import {
 } from "../net/features.ts";
 import { summarizeChain } from "../net/summary.ts";
 import type { ChainReader, QueueDefinition, VirtioContext } from "../virtio/definition.ts";
-import { summarize as summarizeFuse, TAG_SIZE } from "../virtiofs/protocol.ts";
-import { HEADER_SIZE as VSOCK_HEADER_SIZE, summarizePacket } from "../vsock/packet.ts";
+import { FILE_SYSTEM_DEVICE_ID, fileSystemConfig } from "../virtiofs/config.ts";
+import { summarize as summarizeFuse } from "../virtiofs/protocol.ts";
+import {
+  HEADER_SIZE as VSOCK_HEADER_SIZE,
+  SOCKET_DEVICE_ID,
+  summarizePacket,
+} from "../vsock/packet.ts";
 
 export const BLOCK_DEVICE_ID = 2;
+const ENTROPY_DEVICE_ID = 4;
 const BLOCK_CONFIG = { SEG_MAX: 12, NUM_QUEUES: 34, SIZE: 60 };
 
 /** The options that shape a device. */
@@ -91,12 +96,13 @@ function net({ mac }: Shape): DeviceType {
 }
 
 function rng(): DeviceType {
-  return { id: 4, options: [], queues: [{ name: "requests", notifiedEarly: true }], features: {} };
+  const queues = [{ name: "requests", notifiedEarly: true }];
+  return { id: ENTROPY_DEVICE_ID, options: [], queues, features: {} };
 }
 
 function vsock(): DeviceType {
   return {
-    id: 19,
+    id: SOCKET_DEVICE_ID,
     options: [],
     queues: ["receive", "transmit", "events"].map((name) => ({ name, notifiedEarly: true })),
     servedQueues: 2,
@@ -110,14 +116,12 @@ function vsock(): DeviceType {
 }
 
 function virtiofs({ tag = "share", queues = 1 }: Shape): DeviceType {
-  const name = new Uint8Array(TAG_SIZE);
-  new TextEncoder().encodeInto(tag, name);
   return {
-    id: 26,
+    id: FILE_SYSTEM_DEVICE_ID,
     options: ["tag", "queues"],
     queues: [{ name: "hiprio" }, ...requestQueues(queues)],
     features: {},
-    ownConfig: () => pack(name, u32(queues)),
+    ownConfig: () => fileSystemConfig(tag, queues),
     summarize: (_, chain, answer) => summarizeFuse(chain, answer),
   };
 }

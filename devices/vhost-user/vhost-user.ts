@@ -8,7 +8,7 @@ import { MAC_OPTION } from "../net/options.ts";
 import { checkOptions, oneOf, type OptionType, wholeNumber } from "../options.ts";
 import type { VirtioBehavior, VirtioContext, VirtioOptions } from "../virtio/definition.ts";
 import { VIRTIO_OPTIONS, virtioDevice } from "../virtio/device.ts";
-import { TAG_SIZE } from "../virtiofs/protocol.ts";
+import { TAG } from "../virtiofs/config.ts";
 import type { VhostUserHooks } from "./back-end/dispatch.ts";
 import { LARGEST_CONFIG } from "./protocol.ts";
 import { TYPES, typeWithId } from "./types.ts";
@@ -50,11 +50,7 @@ const OPTIONS: Record<keyof VhostUserOptions, OptionType> = {
     accepts: (type) => TYPE_NAME.accepts(type) || DEVICE_ID.accepts(type),
   },
   queues: wholeNumber(1, MOST_QUEUES),
-  tag: {
-    wanted: `text of 1 to ${TAG_SIZE} bytes`,
-    accepts: (tag) =>
-      typeof tag === "string" && tag !== "" && new TextEncoder().encode(tag).length <= TAG_SIZE,
-  },
+  tag: TAG,
   mac: MAC_OPTION,
   configSize: wholeNumber(0, LARGEST_CONFIG),
   ...VIRTIO_OPTIONS,

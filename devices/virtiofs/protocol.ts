@@ -6,7 +6,6 @@ import { FileError } from "./errno.ts";
 import { isPlainName, LONGEST_NAME } from "./jail.ts";
 
 export const VERSION = { major: 7, minor: 31 };
-export const TAG_SIZE = 36;
 
 /** Each field's width in bytes (2, 4 or 8), in order. */
 type Layout = Readonly<Record<string, number>>;

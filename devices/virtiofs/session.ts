@@ -1,22 +1,13 @@
-/** The file system device on one machine: checks each request, has it served, and frames the answer. */
+/** The device on one machine: checks each request, has it served, and frames the answer. */
 
 import { saved } from "../../runtime/saved.ts";
 import { PAGE_SIZE } from "../../runtime/size.ts";
-import { pack, u32, zeros } from "../bytes.ts";
 import type { Chain, VirtioBehavior, VirtioContext } from "../virtio/definition.ts";
+import { CONFIG_FIELDS, fileSystemConfig } from "./config.ts";
 import { errnoOf, FileError } from "./errno.ts";
 import { Jail } from "./jail.ts";
 import { type Answer, MAX_TRANSFER, OPERATIONS } from "./operations.ts";
-import {
-  encode,
-  IN_HEADER,
-  OUT_HEADER,
-  Request,
-  sizeOf,
-  summarize,
-  TAG_SIZE,
-  UNIQUE,
-} from "./protocol.ts";
+import { encode, IN_HEADER, OUT_HEADER, Request, sizeOf, summarize, UNIQUE } from "./protocol.ts";
 import { Share } from "./share.ts";
 
 const HIGH_PRIORITY_QUEUE = 0;
@@ -28,10 +19,7 @@ const HIGH_PRIORITY: readonly unknown[] = ["FORGET", "BATCH_FORGET", "INTERRUPT"
 const STATE = saved.object({ inSession: saved.flag, share: saved.unchecked });
 
 export class Session implements VirtioBehavior {
-  readonly configFields = [
-    { name: "tag", offset: 0, size: TAG_SIZE, bytes: true },
-    { name: "num_request_queues", offset: TAG_SIZE, size: 4 },
-  ];
+  readonly configFields = CONFIG_FIELDS;
   readonly summarize = summarize;
   readonly #share: Share;
   #inSession = false;
@@ -46,9 +34,7 @@ export class Session implements VirtioBehavior {
   }
 
   config(): Uint8Array {
-    const tag = zeros(TAG_SIZE);
-    new TextEncoder().encodeInto(this.tag, tag);
-    return pack(tag, u32(REQUEST_QUEUES));
+    return fileSystemConfig(this.tag, REQUEST_QUEUES);
   }
 
   request(chain: Chain): void | Promise<void> {

@@ -7,11 +7,9 @@ import { checkOptions, FLAG, type OptionType } from "../options.ts";
 import { isPath, reasonOf } from "../paths.ts";
 import type { VirtioBehavior, VirtioContext, VirtioOptions } from "../virtio/definition.ts";
 import { VIRTIO_OPTIONS, virtioDevice } from "../virtio/device.ts";
-import { TAG_SIZE } from "./protocol.ts";
+import { FILE_SYSTEM_DEVICE_ID, TAG } from "./config.ts";
 import { VIRTIOFS_RULES } from "./rules.ts";
 import { Session } from "./session.ts";
-
-const FILE_SYSTEM_DEVICE_ID = 26;
 
 /** The options of `virtiofs`. */
 export interface VirtiofsOptions extends VirtioOptions {
@@ -24,7 +22,7 @@ export interface VirtiofsOptions extends VirtioOptions {
 
 const OPTIONS: Record<keyof VirtiofsOptions, OptionType> = {
   path: { wanted: "the path of a folder", accepts: isPath },
-  tag: { wanted: `text of 1 to ${TAG_SIZE} bytes on one line`, accepts: isTag },
+  tag: TAG,
   readOnly: FLAG,
   ...VIRTIO_OPTIONS,
 };
@@ -40,7 +38,7 @@ export function virtiofs(options: VirtiofsOptions): Module {
     queues: ["hiprio", "requests"],
     rules: VIRTIOFS_RULES,
     async setup(vm: Machine, device: VirtioContext): Promise<VirtioBehavior> {
-      if (!isTag(tag ?? device.name)) {
+      if (!TAG.accepts(tag ?? device.name)) {
         throw new InputError(`the name ${device.name} is too long for a tag; give a tag`);
       }
       // A replay has every answer already, and the folder may be gone.
@@ -48,11 +46,6 @@ export function virtiofs(options: VirtiofsOptions): Module {
       return new Session(device, folder, readOnly, tag ?? device.name);
     },
   });
-}
-
-function isTag(tag: unknown): boolean {
-  if (typeof tag !== "string" || !/^\P{C}+$/u.test(tag)) return false;
-  return new TextEncoder().encode(tag).length <= TAG_SIZE;
 }
 
 async function realFolder(path: string | URL): Promise<string> {

@@ -2,6 +2,7 @@
 
 import { viewOf } from "../../runtime/bytes.ts";
 
+export const SOCKET_DEVICE_ID = 19;
 export const HOST_CID = 2;
 export const HEADER_SIZE = 44;
 export const STREAM = 1;

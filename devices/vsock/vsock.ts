@@ -8,12 +8,12 @@ import type { VirtioBehavior, VirtioContext, VirtioOptions } from "../virtio/def
 import { VIRTIO_OPTIONS, virtioDevice } from "../virtio/device.ts";
 import type { VsockConnection } from "./connection.ts";
 import type { VsockListener } from "./listener.ts";
+import { SOCKET_DEVICE_ID } from "./packet.ts";
 import { VSOCK_RULES } from "./rules.ts";
 import { Sockets } from "./sockets.ts";
 
 export type { VsockConnection, VsockListener };
 
-const SOCKET_DEVICE_ID = 19;
 const FIRST_CID = 3;
 const LAST_CID = 0xfffffffe;
 

@@ -13,7 +13,7 @@ const LONGEST_RESPITE = 64;
 
 export interface Kicked {
   kicked(): void;
-  /** Whether it has nothing under way that holding the thread up would delay. Without, it never is. */
+  /** Whether holding the thread up would delay nothing. Without this, the poller gets every kick. */
   isIdle?(): boolean;
 }
 

@@ -50,11 +50,9 @@ export class ForeignMemory implements DriverMemory {
     if (size === 0 || !Number.isSafeInteger(end + fileOffset)) refuse("is impossible");
     if ((guestAddress | fileOffset) & 1) refuse("is not aligned");
     if (this.#regions.length === MOST_REGIONS) refuse("is one too many");
-    if (
-      this.#regions.some((at) => at.guestAddress < end && guestAddress < at.guestAddress + at.size)
-    ) {
-      refuse("overlaps another");
-    }
+    const overlaps = (other: Region): boolean =>
+      other.guestAddress < end && guestAddress < other.guestAddress + other.size;
+    if (this.#regions.some(overlaps)) refuse("overlaps another");
     const { bytes, address, unmap } = mapFile(fd, fileOffset, size);
     const indices = new Uint16Array(bytes.buffer, 0, Math.floor(size / 2));
     this.#regions.push({ ...region, bytes, address, unmap, indices, view: viewOf(bytes) });

@@ -61,12 +61,7 @@ export class Session {
     SET_OWNER: [0, 0, () => {}],
     RESET_OWNER: [0, 0, () => this.#reset()],
     RESET_DEVICE: [0, 0, () => this.#reset()],
-    // A network card's queues are counted in pairs.
-    GET_QUEUE_NUM: [
-      0,
-      0,
-      () => longs(isNetworkCard(this.#core) ? this.rings.length >> 1 : this.rings.length),
-    ],
+    GET_QUEUE_NUM: [0, 0, () => longs(this.#queueCount)],
     SET_MEM_TABLE: [{ least: REGIONS_START }, "varies", (payload, fds) => this.#map(payload, fds)],
     GET_MAX_MEM_SLOTS: [0, 0, () => longs(MOST_REGIONS)],
     ADD_MEM_REG: [ONE_REGION_SIZE, 1, (at, [fd]) => this.#memory.add(regionAt(at, 0), fd)],
@@ -129,6 +124,11 @@ export class Session {
     const hasConfig = this.#core.configLength > 0 && !isNetworkCard(this.#core);
     return MQ | REPLY_ACK | RESET_DEVICE | CONFIGURE_MEM_SLOTS |
       (hasConfig ? CONFIG | BACKEND_REQ : 0n);
+  }
+
+  /** A network card's are counted in pairs. */
+  get #queueCount(): number {
+    return isNetworkCard(this.#core) ? this.rings.length >> 1 : this.rings.length;
   }
 
   #ring(index: number): ServedRing {
