@@ -1,7 +1,10 @@
 import assert from "node:assert/strict";
 import { blk } from "../../../devices/blk/blk.ts";
+import type { PciBus } from "../../../devices/pci/function.ts";
 import { InputError } from "../../../runtime/errors.ts";
 import type { AccessSize } from "../../../runtime/machine.ts";
+import { defineModule } from "../../../runtime/module.ts";
+import { bare } from "../bare.ts";
 import { board, IOAPIC, LAPIC, MS, randomNumbers } from "../board.ts";
 import { pciConfig } from "../virtio/rig.ts";
 
@@ -74,6 +77,27 @@ Deno.test("PCI: BARs can be sized, moved and switched off", async () => {
   assert.deepEqual(queueSizes(0x2000, 0xd0000000), [256, 256]);
   config.write(4, 2, 2);
   assert.deepEqual(queueSizes(0x2000, 0xd0000000), [0xffff, 256]);
+});
+
+Deno.test("PCI: a fork has the moved BARs, the pending messages and the address port", async () => {
+  const functions = [];
+  const card = defineModule({
+    name: "card",
+    setup(vm) {
+      const identity = { name: "card", vendor: 1, device: 1, revision: 0, classCode: 0 };
+      functions.push(
+        vm.service<PciBus>("pci").attach({ ...identity, msix: { bar: 0, vectors: 2 } }),
+      );
+    },
+  });
+  await using vm = await bare(card);
+  pciConfig(vm, 1).write(0x10, 4, 0xd0000000);
+  vm.bus.write(0xd0000008, 4, 0x41);
+  functions[0].msix.signal(1);
+  vm.bus.out(0xcf8, 4, 0x80000810);
+  await using copy = await vm.fork();
+  const [data, pending] = [0x08, 0x20].map((at) => copy.bus.read(0xd0000000 + at, 4));
+  assert.deepEqual([copy.bus.in(0xcfc, 4), data, pending], [0xd0000000, 0x41, 0b10]);
 });
 
 Deno.test("PCI: one device too many is bad input", async () => {

@@ -13,6 +13,7 @@ import {
 import { words } from "../../../runtime/bytes.ts";
 import { assemble } from "../../support/guest.ts";
 import { scratchFolder, testWith } from "../../support/tools.ts";
+import { summariesOf, turns } from "../bare.ts";
 import { eventually, frame, header, join, MAC, OTHER, pattern } from "../net/card.ts";
 import { serve } from "./daemons.ts";
 
@@ -82,6 +83,15 @@ Deno.test("an image is read and written through scattered buffers, up to its pad
   await write(0);
   const seen = await virtioDriver(other, "blk0").queue(0).request(words(READ, 0, 0, 0), 513);
   assert.deepEqual(seen.data.slice(0, 512), data.slice(0, 512));
+});
+
+Deno.test("a served disk answers in order, though its storage does not", async () => {
+  const second = Promise.withResolvers();
+  const read = (position) => position === 0 ? second.promise.then(turns) : second.resolve();
+  await using it = await pair(blk({ storage: { size: 4096, read } }), { type: "blk" });
+  const queue = virtioDriver(it.vm, "blk0").queue(0);
+  await Promise.all([0, 4].map((sector) => queue.request(words(READ, 0, sector, 0), 512, 1)));
+  assert.deepEqual(summariesOf(it.vm, "blk0", 0), ["read 1 sector at 0", "read 1 sector at 4"]);
 });
 
 Deno.test("a network card of another machine sends and receives", async () => {

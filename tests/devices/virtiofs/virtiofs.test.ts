@@ -222,6 +222,25 @@ Deno.test("times are set as given, open or not, and a negative size cuts nothing
   assert.equal(await Deno.readTextFile(`${host.shared}/file`), "shared");
 });
 
+Deno.test("a node is stale once its file is replaced, or its last lookup is forgotten", async () => {
+  await using host = await folders();
+  await using vm = await bare(virtiofs({ path: host.shared }));
+  const fs = await mount(vm);
+  const old = await fs.lookup(ROOT, "file");
+  await Deno.writeTextFile(`${host.shared}/new`, "");
+  await Deno.rename(`${host.shared}/new`, `${host.shared}/file`);
+  assert.equal((await fs.open(old.id)).errno, ESTALE);
+
+  await fs.lookup(ROOT, "file");
+  const { id } = await fs.lookup(ROOT, "file");
+  for (const errno of [0, ESTALE]) {
+    await fs.driver.queue(0).request(message(OP.FORGET, id, longs(1)));
+    assert.equal((await fs.call(OP.GETATTR, id)).errno, errno);
+  }
+  // The root, and the replaced file, which the guest has yet to forget.
+  assert.match(JSON.stringify(vm.modules.at(-1)!.describe()), /"nodes":2/);
+});
+
 Deno.test("a name that is not UTF-8 hides no other", async () => {
   await using host = await folders();
   await runTool("sh", ["-c", `cd "$0"; touch "$(printf '\\377%.0s' $(seq 100))"`, host.shared]);

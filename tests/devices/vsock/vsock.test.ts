@@ -118,6 +118,16 @@ Deno.test("a guest that sends no more than its own buffer holds gets credit unas
   assert.deepEqual([op, forwarded], [CREDIT_UPDATE, 16384]);
 });
 
+Deno.test("a packet has at most 64 KiB, and a write fails once the guest listens no more", async () => {
+  await using g = await guest();
+  const writer = (await g.open()).writable.getWriter();
+  await g.say(CREDIT_UPDATE, { room: 2 ** 20 });
+  const outcome = writer.write(new Uint8Array(2 ** 17)).catch((error) => error);
+  assert.equal((await g.hear(2 ** 17)).text.length, 2 ** 16);
+  await g.say(SHUTDOWN, { flags: 1 });
+  assert.ok(await outcome instanceof Deno.errors.BrokenPipe);
+});
+
 Deno.test("a reset or a stop ends the streams, after what was sent has been read", async () => {
   for (const end of [(g) => g.say(RST), (g) => g.driver.reset(), (g) => g.vm.stop()]) {
     await using g = await guest();
