@@ -12,7 +12,7 @@ import type { Entry, Listed, Share } from "./share.ts";
 
 /** The most that one READ or WRITE moves. */
 export const MAX_TRANSFER = MIB;
-/** How long the guest may trust a name or attributes, and so how late it sees the host's changes. */
+/** How long the guest may trust what it is told, and so how late it sees the host's changes. */
 const CACHE_SECONDS = 1;
 const NS_PER_MS = 1e6;
 const FILE_TYPE = { mask: 0o170000, regular: 0o100000, shift: 12 };

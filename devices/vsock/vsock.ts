@@ -1,4 +1,4 @@
-/** The virtio socket device: streams between the host and programs in the guest, with no network. */
+/** The virtio socket device: streams between the host and the guest's programs, with no network. */
 
 import type { Machine, WaitOptions } from "../../runtime/machine.ts";
 import type { Module } from "../../runtime/module.ts";

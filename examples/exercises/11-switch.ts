@@ -7,7 +7,7 @@
 //
 // Here two Guests run the same program, at the same addresses, on different numbers. They take
 // turns, and the check compares each with a twin that has a machine to itself. They share their
-// segments. But they use every general register, the flags, paging, and MMX, which lives in the FPU.
+// segments. But they use every general register, the flags, paging, and the FPU, for MMX.
 //
 // Write `leave`, which returns whatever you want to keep, and `enter`, which is given it back.
 //

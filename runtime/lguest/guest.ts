@@ -19,7 +19,7 @@ export interface Launcher {
 }
 
 /** Unwinds whatever the Host was doing for a Guest that has just died. */
-export class Killed extends Error {}
+class Killed extends Error {}
 
 /** Does something that may kill the Guest. If it does, the answer is undefined. */
 export function unlessKilled<Result>(action: () => Result): Result | undefined {

@@ -91,7 +91,7 @@ function mcfg(): Uint8Array {
   return table("MCFG", 1, pack(zeros(8), u64(PCI_CONFIG_WINDOW.address), zeros(8)));
 }
 
-/** All the tables, made to lie at `address`. The root pointer, which kernels search for, is last. */
+/** All the tables, made to lie at `address`. The root pointer, which kernels seek, is last. */
 export function acpiTables(address: number, devices: readonly PlatformDevice[]): Uint8Array {
   let image = zeros(0);
   const place = (bytes: Uint8Array): number => {

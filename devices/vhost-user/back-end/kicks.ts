@@ -13,7 +13,7 @@ const LONGEST_RESPITE = 64;
 
 export interface Kicked {
   kicked(): void;
-  /** Whether holding the thread up would delay nothing. Without this, the poller gets every kick. */
+  /** Whether holding the thread up would delay nothing. Without this, it is never held up. */
   isIdle?(): boolean;
 }
 

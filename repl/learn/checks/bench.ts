@@ -86,7 +86,7 @@ export class BenchQueue {
   readonly #device: Device;
   #interruptsHeard = 0;
 
-  /** Does the handshake too. `virtioDriver` would go on to tend the ring, which is the answer's job. */
+  /** Does the handshake. `virtioDriver` would also tend the ring, which is the answer's job. */
   static start(vm: Vm, { eventIndex = false }: { eventIndex?: boolean } = {}): BenchQueue {
     const { read, write } = registersOf(vm);
     const announce = (bit: number): void => write(REGISTER.status, read(REGISTER.status) | bit);
