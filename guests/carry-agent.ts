@@ -1,14 +1,20 @@
 /** Carries the agent into a Linux guest that has an initrd or a root disk of its own. */
 
-import { concat, findSignature } from "../runtime/bytes.ts";
+import { posix } from "node:path";
+import { concat, findSignature, hasSignature } from "../runtime/bytes.ts";
+import { CARRIED_AGENT } from "../runtime/debug/commands/missing-driver.ts";
 import { alignUp } from "../runtime/size.ts";
 import agent from "./agent/agent.json" with { type: "json" };
 import { Archive, RECORD_ALIGNMENT } from "./archive.ts";
-import { AGENT_PATH } from "./root.ts";
+import init from "./init.sh" with { type: "text" };
 
+const PROGRAM = CARRIED_AGENT.slice("/".length);
 /** agent/first.c reads its settings here. */
-const FOLDER = ".ringside";
+const FOLDER = posix.dirname(PROGRAM);
 const SETTINGS = ["rdinit", "init", "root", "rootfstype", "rootflags"];
+
+/** How the cpio header of /init ends: the name's size, no checksum, the name, and padding. */
+const INIT_HEADER_END = "500000000init\0\0";
 
 /** The kernel's own rule: spaces part words, except between double quotes. */
 const WORD = /(?:"[^"]*"?|[^\s"])+/g;
@@ -18,15 +24,14 @@ export function carryAgent(
   initrd: Uint8Array = new Uint8Array(),
   cmdline: string,
 ): { initrd: Uint8Array; cmdline: string } {
-  const hasAgent = !findSignature(initrd, `${AGENT_PATH}\0`).next().done;
-  if (hasAgent && !cmdline.includes("rdinit=")) return { initrd, cmdline };
+  if (startsAgent(initrd) && !cmdline.includes("rdinit=")) return { initrd, cmdline };
 
   const words: string[] = cmdline.match(WORD) ?? [];
   const forKernel = words.splice(0, words.includes("--") ? words.indexOf("--") : words.length);
   const archive = new Archive();
   archive.addDirectory("dev");
   archive.addDirectory(`${FOLDER}/mount`);
-  archive.addFile(`${FOLDER}/agent`, Uint8Array.fromBase64(agent.program), 0o755);
+  archive.addFile(PROGRAM, Uint8Array.fromBase64(agent.program), 0o755);
   for (const [name, value] of settingsOf(forKernel)) archive.addFile(`${FOLDER}/${name}`, value);
 
   // A word of zeros tells Linux that a compressed archive has ended.
@@ -34,8 +39,14 @@ export function carryAgent(
   const kept = forKernel.filter((word) => !word.startsWith("rdinit="));
   return {
     initrd: concat([...initrd.length ? [initrd, new Uint8Array(gap)] : [], ...archive.toCpio()]),
-    cmdline: [`rdinit=/${FOLDER}/agent`, ...kept, ...words].join(" "),
+    cmdline: [`rdinit=${CARRIED_AGENT}`, ...kept, ...words].join(" "),
   };
+}
+
+/** Whether /init is the Linux guest's, and no later archive has replaced it. */
+function startsAgent(initrd: Uint8Array): boolean {
+  const last = [...findSignature(initrd, INIT_HEADER_END)].at(-1);
+  return last !== undefined && hasSignature(initrd, last + INIT_HEADER_END.length, init);
 }
 
 /** What the kernel would have gone by to find init. A later word overrules an earlier. */

@@ -7,8 +7,7 @@ import dhcp from "./dhcp.sh" with { type: "text" };
 import init from "./init.sh" with { type: "text" };
 import { addKernelModules, GUEST_MODULES } from "./kernel-modules.ts";
 
-/** An initrd with this file starts the agent itself. */
-export const AGENT_PATH = "usr/sbin/ringside-agent";
+const AGENT_PATH = "usr/sbin/ringside-agent";
 
 /** These are links into /usr, as on an installed Debian. */
 const MERGED_FOLDERS = ["bin", "sbin", "lib"];

@@ -16,6 +16,7 @@ enum {
 	/* A shell's exit statuses. */
 	CANNOT_RUN = 126,
 	NOT_FOUND = 127,
+	USUAL_UMASK = 022,
 	RETRY_MS = 5,
 	CLOSED = -1,
 };
@@ -94,6 +95,32 @@ static _Noreturn void give_up(const char *subject, const char *problem, int stat
 	quit(status);
 }
 
+/* Linux has one error for a missing program and for a missing interpreter. */
+static int try_program(const char *path, char **arguments, char **variables)
+{
+	int error = call(EXECVE, path, arguments, variables);
+
+	return error == -ENOENT && call(ACCESS, path, 0) == 0 ? -ELIBACC : error;
+}
+
+static const char *explain(int error)
+{
+	switch (-error) {
+	case ENOENT:
+		return ": not found\n";
+	case ELIBACC:
+		return ": its interpreter or its dynamic loader is missing\n";
+	case ENOEXEC:
+		return ": cannot be run: it is neither an i386 program nor a script with #!\n";
+	case E2BIG:
+		return ": cannot be run: an argument or a variable is too long\n";
+	case EACCES:
+		return ": cannot be run: permission denied\n";
+	default:
+		return ": cannot be run\n";
+	}
+}
+
 /* Returns only if it fails, with the most telling error. */
 static int execute(char **arguments, char **variables)
 {
@@ -102,7 +129,7 @@ static int execute(char **arguments, char **variables)
 
 	for (const char *at = name; *at; at++)
 		if (*at == '/')
-			return call(EXECVE, name, arguments, variables);
+			return try_program(name, arguments, variables);
 	for (char **variable = variables; *variable; variable++)
 		if (starts_with(*variable, "PATH="))
 			folders = *variable + length_of("PATH=");
@@ -116,7 +143,7 @@ static int execute(char **arguments, char **variables)
 		if (end > path)
 			*end++ = '/';
 		append(end, name);
-		int result = call(EXECVE, path, arguments, variables);
+		int result = try_program(path, arguments, variables);
 		if (result != -ENOENT && result != -ENOTDIR)
 			error = result;
 	}
@@ -146,18 +173,19 @@ static _Noreturn void become_command(int *ends)
 
 	split(split(folder, arguments, request.argument_count), variables, request.variable_count);
 	call(SETSID, 0);
-	/* These would stay ignored in the command. */
-	call(SIGNAL, SIGINT, SIG_DFL);
-	call(SIGNAL, SIGQUIT, SIG_DFL);
+	/* It would stay ignored in the command. */
 	call(SIGNAL, SIGPIPE, SIG_DFL);
+	/* The agent may share init's mask, which systemd clears. */
+	call(UMASK, USUAL_UMASK);
 	for (int stream = STDIN; stream <= STDERR; stream++)
 		call(DUP2, ends[stream], stream);
 	/* Some guests have no home folder, where commands start by default. */
 	if (call(CHDIR, folder) < 0 && !(is_home(folder) && call(CHDIR, "/") == 0))
 		give_up(folder, ": cannot enter this folder\n", CANNOT_RUN);
-	if (execute(arguments, variables) == -ENOENT)
-		give_up(arguments[0], ": not found\n", NOT_FOUND);
-	give_up(arguments[0], ": cannot be run\n", CANNOT_RUN);
+	int error = execute(arguments, variables);
+
+	give_up(arguments[0], explain(error),
+		error == -ENOENT || error == -ELIBACC ? NOT_FOUND : CANNOT_RUN);
 }
 
 /* Jobs */
@@ -330,6 +358,9 @@ void serve(int opened)
 {
 	port = opened;
 	call(PIPE2, deaths, O_CLOEXEC | O_NONBLOCK);
+	/* A shell's `&` ignores these. A child must not, even before it has first run. */
+	call(SIGNAL, SIGINT, SIG_DFL);
+	call(SIGNAL, SIGQUIT, SIG_DFL);
 	call(SIGNAL, SIGPIPE, SIG_IGN);
 	call(SIGNAL, SIGCHLD, note_death);
 	for (;;)

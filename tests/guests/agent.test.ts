@@ -1,7 +1,10 @@
 import assert from "node:assert/strict";
 import committed from "../../guests/agent/agent.json" with { type: "json" };
 import { buildAgent } from "../../guests/agent/build.ts";
+import { Archive } from "../../guests/archive.ts";
 import { carryAgent } from "../../guests/carry-agent.ts";
+import init from "../../guests/init.sh" with { type: "text" };
+import { concat } from "../../runtime/bytes.ts";
 import { testWith } from "../support/tools.ts";
 
 testWith(["gcc"], "the committed agent is what its source builds", async () => {
@@ -25,4 +28,14 @@ Deno.test("a carried agent takes the place of rdinit, and is told how to find in
     rootflags: "a=b c",
     rw: "yes",
   });
+});
+
+Deno.test("the agent is carried unless the init that will run is the Linux guest's", () => {
+  const [ours, theirs] = [init, "#!/bin/sh"].map((text) => {
+    const archive = new Archive();
+    archive.addFile("init", text);
+    return [...archive.toCpio()];
+  });
+  assert.equal(carryAgent(concat([...theirs, ...ours]), "").cmdline, "");
+  assert.match(carryAgent(concat([...ours, ...theirs]), "").cmdline, /^rdinit=/);
 });

@@ -3,6 +3,7 @@
 import { dirname, join, posix } from "node:path";
 import { InputError } from "../../errors.ts";
 import type { Machine, WaitOptions } from "../../machine.ts";
+import { HOME } from "./request.ts";
 import { exec, spawn } from "./run.ts";
 import type { SpawnOptions } from "./types.ts";
 
@@ -37,13 +38,21 @@ function failure(what: string, complaint: string): InputError {
   return new InputError(`cannot ${what} in the guest: ${reason.replace(/\p{Cc}/gu, "")}`);
 }
 
+/** For `catch`, on what the host's file system refuses. */
+function refusal(what: string): (error: Error) => never {
+  return (error) => {
+    const [reason, code] = String(error?.message).split(" (os error");
+    throw code ? new InputError(`cannot ${what}: ${reason}`) : error;
+  };
+}
+
 function script(text: string, ...args: string[]): string[] {
   return ["/bin/sh", "-c", text, "sh", ...args];
 }
 
 /** A relative path starts in the home folder, and must not pass for an option or for stdin. */
 function absolute(path: string): string {
-  if (typeof path === "string" && path !== "") return posix.resolve("/root", path);
+  if (typeof path === "string" && path !== "") return posix.resolve(HOME, path);
   throw new InputError(`${Deno.inspect(path)} is not a path in the guest`);
 }
 
@@ -72,11 +81,9 @@ export async function copyIn(
   target: string,
   options: WaitOptions,
 ): Promise<void> {
-  const { isDirectory, mode } = await Deno.stat(source).catch((error: Error) => {
-    throw new InputError(`cannot copy ${source}: ${error.message.split(" (os error")[0]}`);
-  });
+  const { isDirectory, mode } = await Deno.stat(source).catch(refusal(`copy ${source}`));
   if (!isDirectory) {
-    const { readable } = await Deno.open(source);
+    const { readable } = await Deno.open(source).catch(refusal(`copy ${source}`));
     try {
       const permissions = mode === null ? undefined : mode & PERMISSIONS;
       return await writeFile(vm, target, readable, { ...options, mode: permissions });
@@ -110,10 +117,14 @@ export async function copyOut(
   }
   const stray = [...folders, ...files].find((name) => name.split(/[/\\]/).includes(".."));
   if (stray) throw new InputError(`the guest listed ${JSON.stringify(stray)}, outside ${source}`);
-  for (const name of folders) await Deno.mkdir(join(target, name), { recursive: true });
+  for (const name of folders) await makeFolder(join(target, name));
   for (const name of files) {
     await copyFileOut(vm, posix.join(absolute(source), name), join(target, name), options);
   }
+}
+
+function makeFolder(path: string): Promise<void> {
+  return Deno.mkdir(path, { recursive: true }).catch(refusal(`make the folder ${path}`));
 }
 
 /** A copy that fails leaves what was at `target` as it was. */
@@ -126,7 +137,7 @@ async function copyFileOut(
   const path = absolute(source);
   const permissions = await must(vm, `read ${source}`, ["stat", "-L", "-c", "%a", path], options);
   const mode = parseInt(new TextDecoder().decode(permissions), 8) & PERMISSIONS;
-  await Deno.mkdir(dirname(target), { recursive: true });
+  await makeFolder(dirname(target));
   const partial = join(dirname(target), `.ringside-${crypto.randomUUID()}`);
   const child = spawn(vm, ["cat", path], options);
   try {
@@ -140,6 +151,6 @@ async function copyFileOut(
   } catch (error) {
     child.kill("SIGKILL");
     await Deno.remove(partial).catch(() => {});
-    throw error;
+    refusal(`write ${target}`)(error as Error);
   }
 }

@@ -6,7 +6,7 @@ import { formatSize } from "../../size.ts";
 import { LONGEST_START } from "./frames.ts";
 import type { GuestCommand, SpawnOptions } from "./types.ts";
 
-const HOME = "/root";
+export const HOME = "/root";
 const ENVIRONMENT = { PATH: "/usr/local/bin:/usr/bin:/usr/sbin:/bin:/sbin", HOME };
 const OPTIONS = ["stdin", "cwd", "env", "timeout", "signal"];
 const LONGEST_IN_MESSAGES = 60;
@@ -31,7 +31,8 @@ export function encodeRequest(command: GuestCommand, options: SpawnOptions): Uin
     if (name !== "" && !name.includes("=") && typeof value === "string") return `${name}=${value}`;
     throw new InputError(`env needs a name without "=" and a string, unlike ${Deno.inspect(name)}`);
   });
-  const strings = [cwd, ...args, ...variables].map((text) => {
+  const folder = typeof cwd === "string" && !cwd.startsWith("/") ? `${HOME}/${cwd}` : cwd;
+  const strings = [folder, ...args, ...variables].map((text) => {
     if (typeof text === "string" && !text.includes("\0")) return cString(text);
     throw new InputError(`a command takes strings without NUL characters, not ${brief(text)}`);
   });
