@@ -112,8 +112,12 @@ export class Hooks {
       // An earlier hook on the same instruction may have removed this one.
       if (!links.disposed) this.#guard(() => this.#reach(hook, options, access));
     };
-    this.#onceKnown(place, links, (address) => {
-      links.use(attach(address, reach));
+    let link: Disposable | undefined;
+    links.defer(() => link?.[Symbol.dispose]());
+    this.#follow(place, links, (address) => {
+      if (address === hook.address) return;
+      link?.[Symbol.dispose]();
+      link = address === undefined ? undefined : attach(address, reach);
       hook.address = address;
     });
     this.#nextId++;
@@ -122,20 +126,22 @@ export class Hooks {
     return hook;
   }
 
-  /** Calls `link` now, unless `place` is in a kernel yet to unpack or a module yet to load. */
-  #onceKnown(place: Place, links: DisposableStack, link: (address: number) => void): void {
+  /** Tells `moveTo` where `place` is: once Linux has unpacked, and anew as modules come and go. */
+  #follow(place: Place, links: DisposableStack, moveTo: (address?: number) => void): void {
     const symbols = this.#symbols;
-    let wait: Disposable | undefined;
-    const retry = (): void => {
-      wait?.[Symbol.dispose]();
-      this.#guard(() => this.#onceKnown(place, links, link));
-    };
-    if (symbols.find(place) === undefined) {
-      if (symbols.awaitsLinux) wait = this.#arrivals.onKernel(retry);
-      else if (symbols.awaitsModule(place)) wait = this.#arrivals.onModule(retry);
+    if (symbols.find(place) === undefined && symbols.awaitsLinux) {
+      const retry = (): void => this.#guard(() => this.#follow(place, links, moveTo));
+      return void links.use(this.#arrivals.onKernel(retry));
     }
-    if (wait) links.use(wait);
-    else link(symbols.resolve(place));
+    let isChecked = false;
+    const update = (): void => {
+      // A wrong name is an error once. Later, a name may go with its module, or with its init code.
+      if (isChecked || symbols.awaitsModule(place)) return moveTo(symbols.find(place));
+      isChecked = true;
+      moveTo(symbols.resolve(place));
+    };
+    update();
+    if (symbols.isInModule(place)) links.use(this.#arrivals.onModules(() => this.#guard(update)));
   }
 
   #reach(hook: Hook & { hits: number }, options: BreakpointOptions, access?: Access): unknown {

@@ -20,6 +20,11 @@ export class LogLines {
     }
   }
 
+  /** Forgets what has come of the next line. */
+  dropLine(): void {
+    this.#line.length = 0;
+  }
+
   save(): Uint8Array {
     return Uint8Array.from(this.#line);
   }

@@ -25,8 +25,10 @@ export class OopsWatch {
   readonly #vm: Machine;
   readonly #recent: Recent;
   readonly #symbols: GuestSymbols;
-  #log = new LogLines();
+  readonly #log = new LogLines();
+  /** The report that is under way, and the last lines that belong to none. */
   #lines: string[] = [];
+  #before: string[] = [];
   #complete = false;
 
   constructor(vm: Machine, recent: Recent, symbols: GuestSymbols) {
@@ -36,7 +38,9 @@ export class OopsWatch {
     vm.on("output", ({ bytes }) => {
       for (const line of this.#log.take(bytes)) this.#hear(line);
     });
-    vm.on("trap", () => {
+    vm.on("trap", (trap) => {
+      // A report may follow, and a prompt that has been left on the line is no part of it.
+      if (trap === recent.kernelFault && !recent.oops) this.#log.dropLine();
       if (recent.oops && vm.regs.cpl === USER_RING) this.#survived(recent.oops);
     });
     vm.on("idle", () => {
@@ -46,20 +50,26 @@ export class OopsWatch {
 
   /** After a restore, no report is under way. */
   forget(): void {
-    this.#log = new LogLines();
+    this.#log.dropLine();
     this.#lines = [];
+    this.#before = [];
     this.#complete = false;
   }
 
   #hear(line: string): void {
     const recent = this.#recent;
-    if (this.#complete) return;
-    if (this.#lines.length < MAX_LINES) this.#lines.push(line);
-    if (recent.oops) this.#complete = line.includes(END);
-    else if (recent.kernelFault && HEADING.test(line)) {
-      recent.oops = recent.kernelFault;
-      this.#lines = this.#lines.slice(this.#lines.findLastIndex((line) => CAUSE.test(line)));
-    } else if (this.#lines.length > LINES_BEFORE_HEADING) this.#lines.shift();
+    if (recent.oops && !this.#complete) {
+      if (this.#lines.length < MAX_LINES) this.#lines.push(line);
+      this.#complete = line.includes(END);
+      return;
+    }
+    const before = this.#before = [...this.#before.slice(-LINES_BEFORE_HEADING), line];
+    if (!recent.kernelFault || !HEADING.test(line)) return;
+    // One task may fault straight after another.
+    if (recent.oops) this.#survived(recent.oops);
+    recent.oops = recent.kernelFault;
+    this.#lines = before.slice(before.findLastIndex((line) => CAUSE.test(line)));
+    this.#before = [];
   }
 
   #survived(trap: Trap): void {

@@ -50,6 +50,13 @@ testWith([...APT, "gdb"], "a script drives and debugs one Linux guest", async (t
       stderr: "absent: not found\n",
     });
     assert.equal((await exec(["/etc/passwd"])).code, 126);
+    assert.match((await exec(["true", "x".repeat(200_000)])).stderr, /argument .* is too long/);
+    for (const [text, reason] of [["true", /nor a script/], ["#!/absent", /interpreter/]]) {
+      await vm.writeFile("/tmp/program", text, { mode: 0o755 });
+      assert.match((await exec(["/tmp/program"])).stderr, reason);
+    }
+    assert.equal((await exec("mkdir work; cd work; touch here")).code, 0);
+    assert.equal((await exec("ls", { cwd: "work" })).stdout, "here\n");
     assert.match((await exec("true", { cwd: "/absent" })).stderr, /absent: cannot enter/);
   });
 
@@ -99,6 +106,12 @@ testWith([...APT, "gdb"], "a script drives and debugs one Linux guest", async (t
     await exec("while ps | grep -q 'sleep 77[7]'; do :; done");
   });
 
+  await test.step("a signal that is sent at once is not lost", async () => {
+    const child = vm.spawn(["sleep", "30"]);
+    child.kill("SIGINT");
+    assert.equal((await child.status).signal, 2);
+  });
+
   await test.step("the agent comes back when it is killed", async () => {
     await assert.rejects(exec("kill -9 $PPID; sleep 1"), /agent was ended/);
     assert.equal((await exec("echo back")).stdout, "back\n");
@@ -124,6 +137,7 @@ testWith([...APT, "gdb"], "a script drives and debugs one Linux guest", async (t
       vm.copyOut("/absent", `${copy}/new`),
       /cannot read \/absent .*No such file/,
     );
+    await assert.rejects(vm.copyOut("/opt/it/new", copy), /^InputError: cannot write .*directory$/);
     await assert.rejects(vm.writeFile("/proc/x/y", ""), /cannot write \/proc\/x\/y in the guest/);
   });
 
@@ -148,6 +162,15 @@ testWith([...APT, "gdb"], "a script drives and debugs one Linux guest", async (t
       .filter(([[digits, , name]]) => vm.symbols.address(name) !== parseInt(digits, 16));
     assert(rows.length > 20_000 && rows.some(([, , , module]) => module === "[virtio_blk]"));
     assert.deepEqual(wrong.take(5).toArray(), []);
+  });
+
+  await test.step("a hook in a module's init code follows it through each load", async () => {
+    const places = [];
+    using hook = vm.breakpoint("loop:init_module", ({ symbol }) => places.push(symbol));
+    await exec("modprobe loop; rmmod loop; modprobe tun");
+    assert.equal(hook.address, undefined);
+    await exec("modprobe loop");
+    assert.deepEqual(places, ["loop_init [loop]", "loop_init [loop]"]);
   });
 
   await test.step("a backtrace from a module's interrupt handler crosses the interrupt", async () => {
@@ -176,9 +199,9 @@ testWith([...APT, "gdb"], "a script drives and debugs one Linux guest", async (t
     await sync;
   });
 
-  const breakSync = () =>
+  const breakSync = ({ once = true } = {}) =>
     vm.breakpoint("ksys_sync", {
-      once: true,
+      once,
       action() {
         vm.regs.eip = vm.symbols.resolve("strlen");
         vm.regs.eax = 0x10;
@@ -189,6 +212,7 @@ testWith([...APT, "gdb"], "a script drives and debugs one Linux guest", async (t
     const oopses = [];
     using _listener = vm.on("oops", (oops) => oopses.push(oops));
     breakSync();
+    await exec("printf 'prompt> ' > /dev/console; stty -F /dev/console sane");
     assert.equal((await exec(["sync"])).signal, 9);
     assert.equal(oopses.length, 1);
     const [{ message, trap, backtrace, report }] = oopses;
@@ -197,6 +221,10 @@ testWith([...APT, "gdb"], "a script drives and debugs one Linux guest", async (t
     assert.match(backtrace[0].symbol, /^strlen\+/);
     await exec("cat > /dev/console; sleep 0.1", { stdin: `${report}\n` });
     assert.equal(oopses.length, 1);
+
+    using _each = breakSync({ once: false });
+    await exec("sync & sync & sync & sync & wait");
+    assert.equal(oopses.length, 5);
   });
 
   await test.step("a panic rejects the command, and the report names the instruction", async () => {

@@ -2,10 +2,7 @@
 
 import type { Machine } from "../../machine.ts";
 import { PAGE_SIZE } from "../../size.ts";
-import type { GuestSymbols } from "./symbols.ts";
-
-/** Linux calls this once a module is in place, to start it. */
-const MODULE_START = "do_init_module";
+import { type GuestSymbols, MODULE_START } from "./symbols.ts";
 
 export class SymbolArrivals {
   readonly #vm: Machine;
@@ -38,10 +35,13 @@ export class SymbolArrivals {
     return links;
   }
 
-  /** Calls `action` as each module is loaded. Undefined if the guest cannot load any. */
-  onModule(action: () => void): Disposable | undefined {
+  /** Calls `action` as each module is loaded, and when the guest has gone to another time. */
+  onModules(action: () => void): Disposable {
+    const links = new DisposableStack();
     const address = this.#symbols.address(MODULE_START);
-    return address === undefined ? undefined : this.#vm.cpu.onExecute(address, action);
+    if (address !== undefined) links.use(this.#vm.cpu.onExecute(address, action));
+    links.use(this.#vm.on("restored", action));
+    return links;
   }
 
   #noteBootParameters(): void {

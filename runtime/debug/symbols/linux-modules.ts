@@ -4,6 +4,8 @@
  * Each module keeps ELF symbols with their strings straight after them, and its `struct module`
  * holds three words in a row that say so: the symbols, their number, and the strings. The struct
  * starts with a state, a list node and the name (kernel/module/kallsyms.c, linux/module.h).
+ * The word before the three points to them, or while the module starts, to three more whose
+ * symbols include those of its init code.
  */
 
 import { viewOf } from "../../bytes.ts";
@@ -41,9 +43,9 @@ export function findLinuxModules(vm: Machine, kernelAddress: number): LinuxModul
   for (
     const at of candidates(vm, alignDown(kernelAddress, KERNEL_ALIGNMENT)).take(MAX_CANDIDATES)
   ) {
-    const [entries, count, strings] = [0, 4, 8].map((field) => readWord(vm, at + field) ?? 0);
     const node = listNodeBefore(vm, at);
     if (node === undefined) continue;
+    const [entries, count, strings] = tableInUse(vm, at);
     if ((room -= count) < 0) break;
     const nameNow = (): string => textAt(readMapped(vm, node + LIST_NODE_SIZE, NAME_SIZE), 0);
     const module = nameNow();
@@ -54,10 +56,22 @@ export function findLinuxModules(vm: Machine, kernelAddress: number): LinuxModul
     modules.push({
       name: module,
       symbols: new SymbolTable(symbols),
-      isLoaded: () => readWord(vm, at) === entries && nameNow() === module,
+      isLoaded: () => tableInUse(vm, at)[0] === entries && nameNow() === module,
     });
   }
   return modules;
+}
+
+function isTable(entries: number, count: number, strings: number): boolean {
+  return count >= 2 && count <= MAX_SYMBOLS && strings === entries + count * SYMBOL_SIZE;
+}
+
+/** The three words at `at`, or those that have taken their place. */
+function tableInUse(vm: Machine, at: number): number[] {
+  const wordsAt = (start: number): number[] =>
+    [0, 4, 8].map((field) => readWord(vm, start + field) ?? 0);
+  const [entries, count, strings] = wordsAt(readWord(vm, at - 4) ?? at);
+  return isTable(entries, count, strings) ? [entries, count, strings] : wordsAt(at);
 }
 
 /** The addresses of the three words, among the kernel's pages outside its plain map of RAM. */
@@ -69,11 +83,10 @@ function* candidates(vm: Machine, kernelSpace: number): Generator<number> {
     // The words may run on into the next page, which need not be the next in RAM.
     const view = viewOf(readMapped(vm, address, length + 8));
     for (let at = 0; at + 12 <= view.byteLength; at += 4) {
-      const count = view.getUint32(at + 4, true);
-      if (count < 2 || count > MAX_SYMBOLS) continue;
       const entries = view.getUint32(at, true);
-      const strings = view.getUint32(at + 8, true);
-      if (entries >= kernelSpace && strings === entries + count * SYMBOL_SIZE) yield address + at;
+      if (entries < kernelSpace) continue;
+      const count = view.getUint32(at + 4, true);
+      if (isTable(entries, count, view.getUint32(at + 8, true))) yield address + at;
     }
   }
 }

@@ -22,6 +22,8 @@ import { type RawSymbol, SymbolTable } from "./table.ts";
  */
 const GAP = { name: 1, kernel: 100_000_000, modules: 1_000_000 };
 const MAX_SUGGESTIONS = 3;
+/** Linux calls this once a module is in place, to start it. */
+export const MODULE_START = "do_init_module";
 /** `name+0x12`, with a module as in `module:name` or in `name+0x12/0x34 [module]`. */
 const PLACE = /^(?:([\w-]+):)?([^+\s]+?)(?:\+(0x[\da-f]+|\d+)(?:\/0x[\da-f]+)?)?(?: \[(\S+)\])?$/i;
 
@@ -45,11 +47,18 @@ export class GuestSymbols implements Symbols {
     return this.#linux?.kernel(GAP.name) !== undefined;
   }
 
-  /** Whether `place` names a Linux module that has not been loaded. */
+  /** Whether `place` names a Linux module that has not been loaded, but could be. */
   awaitsModule(place: Place): boolean {
     const { module } = parsePlace(String(place));
     const isIt = ({ name }: LinuxModule): boolean => name === module;
-    return module !== undefined && this.hasKallsyms && !this.#linux!.modules(GAP.name).some(isIt);
+    return module !== undefined && this.hasKallsyms && this.address(MODULE_START) !== undefined &&
+      !this.#linux!.modules(GAP.name).some(isIt);
+  }
+
+  isInModule(place: Place): boolean {
+    if (typeof place !== "string") return false;
+    const { name, module } = parsePlace(place);
+    return (module ?? this.#named(name)?.module) !== undefined;
   }
 
   address(name: string): number | undefined {
@@ -59,16 +68,19 @@ export class GuestSymbols implements Symbols {
   resolve(place: Place): number {
     const address = this.find(place);
     if (address !== undefined) return address;
-    const { name } = parsePlace(place as string);
+    const { name, module } = parsePlace(place as string);
     const known = this.names();
     const near = known.filter((other) => other.toLowerCase().includes(name.toLowerCase()))
       .sort((a, b) => a.length - b.length).slice(0, MAX_SUGGESTIONS);
-    const hint = known.length === 0
+    const hint = this.awaitsLinux
+      ? "; Linux has yet to unpack itself, so run it first"
+      : known.length === 0
       ? "; the guest has no symbols, so load an ELF file or a System.map"
       : near.length > 0
       ? `; near it are ${near.join(", ")}`
       : "";
-    throw new InputError(`there is no symbol ${JSON.stringify(name)}${hint}`);
+    const home = module === undefined ? "" : ` in the module ${module}`;
+    throw new InputError(`there is no symbol ${JSON.stringify(name)}${home}${hint}`);
   }
 
   /** Like `resolve`, but an unknown symbol is no error. */
