@@ -1,16 +1,14 @@
 /** Carries the agent into a Linux guest that has an initrd or a root disk of its own. */
 
-import { posix } from "node:path";
 import { concat, findSignature, hasSignature } from "../runtime/bytes.ts";
-import { CARRIED_AGENT } from "../runtime/debug/commands/missing-driver.ts";
 import { alignUp } from "../runtime/size.ts";
 import agent from "./agent/agent.json" with { type: "json" };
 import { Archive, RECORD_ALIGNMENT } from "./archive.ts";
 import init from "./init.sh" with { type: "text" };
 
-const PROGRAM = CARRIED_AGENT.slice("/".length);
 /** agent/first.c reads its settings here. */
-const FOLDER = posix.dirname(PROGRAM);
+const FOLDER = ".ringside";
+const PROGRAM = `${FOLDER}/agent`;
 const SETTINGS = ["rdinit", "init", "root", "rootfstype", "rootflags"];
 
 /** How the cpio header of /init ends: the name's size, no checksum, the name, and padding. */
@@ -39,7 +37,7 @@ export function carryAgent(
   const kept = forKernel.filter((word) => !word.startsWith("rdinit="));
   return {
     initrd: concat([...initrd.length ? [initrd, new Uint8Array(gap)] : [], ...archive.toCpio()]),
-    cmdline: [`rdinit=${CARRIED_AGENT}`, ...kept, ...words].join(" "),
+    cmdline: [`rdinit=/${PROGRAM}`, ...kept, ...words].join(" "),
   };
 }
 

@@ -14,6 +14,8 @@ enum {
 	SAMPLE_MS = 100,
 	/* Longer than the `sleep 1` of a script that waits for something. */
 	QUIET_MS = 1500,
+	/* Longer than an initrd pauses on its way to the root disk, as for `rootdelay=`. */
+	INITRD_QUIET_MS = 15000,
 	LONGEST_BOOT_MS = 60000,
 	DISK_PATIENCE_MS = 10000,
 	PORT_PATIENCE_MS = 3000,
@@ -58,12 +60,14 @@ static const char *activity(void)
 	return text;
 }
 
-/* No init says when it is done. A guest has booted when, for a while, nothing runs or starts. */
-static void await_boot(void)
+/* Waits until nothing has run or started for `quiet_ms`, or until `path` is gone. */
+static void await_quiet(int quiet_ms, const char *path)
 {
 	static char last[PATH_MAX];
 
-	for (int waited = 0, quiet = 0; quiet < QUIET_MS && waited < LONGEST_BOOT_MS;) {
+	for (int waited = 0, quiet = 0; quiet < quiet_ms && waited < LONGEST_BOOT_MS;) {
+		if (call(ACCESS, path, 0) < 0)
+			return;
 		pause_for(SAMPLE_MS);
 		const char *now = activity();
 
@@ -71,6 +75,16 @@ static void await_boot(void)
 		quiet = starts_with(now, "1/") && starts_with(now, last) ? quiet + SAMPLE_MS : 0;
 		append(last, now);
 	}
+}
+
+/* No init says when it is done. A guest has booted when it is on its root, and has gone quiet. */
+static void await_boot(void)
+{
+	const char *root = read_text(settings, "root");
+
+	if (*root && !starts_with(root, "/dev/ram"))
+		await_quiet(INITRD_QUIET_MS, FOLDER);
+	await_quiet(QUIET_MS, "/");
 }
 
 static void load_drivers(char **variables)

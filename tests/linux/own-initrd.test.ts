@@ -13,7 +13,7 @@ const INIT = `#!/bin/busybox sh
   /bin/busybox --install -s
   rm /usr/sbin/ringside-agent
   mount -t tmpfs new /mnt
-  sleep 1
+  sleep 2
   umask 0
   cp -a /usr /bin /lib /mnt
   mkdir /mnt/dev /mnt/proc
@@ -30,7 +30,7 @@ testWith(APT, "--exec works in an initrd that knows nothing of the agent", async
   await Deno.writeFile(initrd, gzipSync(content, { level: 1 }));
   const result = await ringside([
     ...["run", guest.kernel, "--initrd", initrd],
-    ...["--append", `${guest.cmdline} rdinit=/my-init word=kept`],
+    ...["--append", `${guest.cmdline} rdinit=/my-init root=new word=kept`],
     ...["--exec", "cat /ready; pwd; umask; echo err >&2; exit 3"],
   ]);
   assert.deepEqual(result, { code: 3, stdout: "1 kept\n/\n0022\n", stderr: "err\n" });

@@ -7,14 +7,14 @@ const PROMPT = "guest# ";
 const COMPLAINT = /^ringside-agent: ([ -~]+)\r?\n/m;
 const NO_PORT = "no port to the host";
 
-/** Where the agent lies in a guest with an init of its own, whose command line then names it. */
-export const CARRIED_AGENT = "/.ringside/agent";
+/** On the command line just when guests/carry-agent.ts has put the agent before the guest's init. */
+const CARRIED = "rdinit=";
 /** Linux says this only if it has found no program to run in its initrd. */
 const NO_INITRD = "VFS: Mounted root";
 
 /** Undefined while the guest boots, or if nothing is missing. */
 export function missingDriver(device: Device, output: string, cmdline: string): string | undefined {
-  const isCarried = cmdline.includes(CARRIED_AGENT);
+  const isCarried = cmdline.includes(CARRIED);
   if (isCarried && output.includes(NO_INITRD)) return lacks("CONFIG_BLK_DEV_INITRD");
   const complaint = COMPLAINT.exec(output)?.[1];
   if (complaint && complaint !== NO_PORT) {
