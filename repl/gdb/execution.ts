@@ -142,7 +142,7 @@ export class Execution implements Disposable {
 
   #reasonFor(hit: Hit): string {
     const point = this.#pointOf(hit);
-    if (point) return stopAt(point);
+    if (point) return stopAt(point, hit.address);
     this.#say(`${hit}\n`);
     return TRAPPED;
   }
@@ -155,6 +155,7 @@ export class Execution implements Disposable {
   }
 }
 
-function stopAt({ word, address, length }: Point): string {
-  return `${TRAPPED}${word}:${length ? address.toString(16) : ""};`;
+/** gdb checks each watchpoint that holds the address, and they may overlap. */
+function stopAt({ word, address, length }: Point, accessed = address): string {
+  return `${TRAPPED}${word}:${length ? Math.max(address, accessed).toString(16) : ""};`;
 }

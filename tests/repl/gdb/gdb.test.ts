@@ -59,6 +59,14 @@ testWith(["gdb"], "gdb goes back from a crash to the write that caused it", asyn
   ]);
 });
 
+testWith(["gcc", "gdb"], "gdb hears of each watchpoint where they overlap", async () => {
+  const kernel = await assemble("movl $5, 0x200008; ud2", { multiboot: true });
+  await using vm = await Vm.create({ kernel, memory: "4M" });
+  const watches = ["watch *(int (*)[4])0x200000", "watch *(int *)0x200008"];
+  const output = await debug(vm, [...watches, "continue"]);
+  assertInOrder(output, [/New value = \{0, 0, 5, 0\}/, /New value = 5/]);
+});
+
 testWith([...APT, "gdb"], "gdb drives Linux", async () => {
   await using vm = await Vm.create(await linuxGuest());
   const at = (name) => `0x${vm.symbols.address(name).toString(16)}`;
