@@ -137,10 +137,12 @@ export class ImageFile implements BlockStorage, Outside {
   }
 
   async identify(known: Fingerprint | undefined = this.#identified): Promise<Fingerprint> {
-    const { isFile, ctime } = this.#handles[0].statSync();
+    const { isFile, ctime, size } = this.#handles[0].statSync();
     const isSettled = isFile && ctime !== null && Date.now() - ctime.getTime() > STAMP_AGE_MS;
     const stamp = isSettled ? `${this.key} ${this.version} ${ctime.getTime()}` : undefined;
-    const hash = stamp && stamp === known?.stamp ? known.hash : await hashContent(this);
+    // Under a fork, the parent may have made the file longer or shorter.
+    const content = { size: isFile ? size : this.size, read: this.read.bind(this) };
+    const hash = stamp && stamp === known?.stamp ? known.hash : await hashContent(content);
     return this.#identified = { hash, stamp };
   }
 

@@ -7,7 +7,7 @@ import { refuseContainer } from "./containers.ts";
 import { type Fingerprint, hashContent, type Outside } from "./fingerprint.ts";
 import { ImageFile } from "./image-file.ts";
 import { ArrayStorage, BlankStorage } from "./memory-storage.ts";
-import { MemoryOverlay } from "./overlay.ts";
+import { MemoryOverlay, Overlay } from "./overlay.ts";
 import { FileOverlay } from "./overlay-file.ts";
 import { follow, lead } from "./sharing.ts";
 import { type BlockStorage, SECTOR_SIZE, type VolatileStorage } from "./storage.ts";
@@ -69,6 +69,10 @@ export class Medium {
   async settle(): Promise<void> {
     if (this.#overlayFile?.isDirty) await this.#overlayFile.flush();
     this.#fingerprints = await Promise.all(this.#outside.map((part) => part.identify()));
+    // A fingerprint of what another program has put there would vouch for the wrong content.
+    for (const layer of this.hasFiles ? [this.#volatile, this.#overlayFile] : []) {
+      if (layer instanceof Overlay) await layer.probeBase();
+    }
   }
 
   save(): SavedMedium {
@@ -80,7 +84,7 @@ export class Medium {
   async restore(state: unknown): Promise<void> {
     const { size, outside, extents } = STATE(state, "medium");
     const refuse = (why: string): never => {
-      throw new InputError(`${this.name} cannot be restored: ${why}`);
+      throw new InputError(`${this.name}: ${why}`);
     };
     if (outside.length !== this.#outside.length) refuse("it was saved with other kinds of storage");
     for (const [index, part] of this.#outside.entries()) {

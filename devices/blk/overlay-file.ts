@@ -18,6 +18,8 @@ const FIELD = { version: 16, size: 24, hash: 32, stamp: 64 };
 export class FileOverlay extends Overlay {
   readonly #flushes = new Limiter(1);
   #image!: Fingerprint;
+  /** The header waits for a write, as snapshots take any change to the file for the disk's. */
+  #hasOldStamp = false;
 
   private constructor(base: BlockStorage, private readonly file: ImageFile) {
     super(base, file, base.size);
@@ -31,8 +33,14 @@ export class FileOverlay extends Overlay {
   ): Promise<FileOverlay> {
     const overlay = new FileOverlay(frozen(image), file);
     if (file.size === 0 && writable) await overlay.#create(image);
-    else await overlay.#load(image, writable);
+    else await overlay.#load(image);
     return overlay;
+  }
+
+  override write(position: number, bytes: Uint8Array): Done {
+    if (!this.#hasOldStamp) return super.write(position, bytes);
+    this.#hasOldStamp = false;
+    return this.#writeHeader().then(() => super.write(position, bytes));
   }
 
   /** A bit reaches the host's disk only after its sector, so a crash leaves old data or new. */
@@ -72,7 +80,7 @@ export class FileOverlay extends Overlay {
     await folder?.sync();
   }
 
-  async #load(image: ImageFile, writable: boolean): Promise<void> {
+  async #load(image: ImageFile): Promise<void> {
     const { file } = this;
     const header = zeros(SECTOR_SIZE);
     await file.read(0, header);
@@ -93,7 +101,7 @@ export class FileOverlay extends Overlay {
     if (this.#image.hash !== hash) {
       throw new InputError(`${file.label} was made for other content than ${image.label} has now`);
     }
-    if (writable && this.#image.stamp && this.#image.stamp !== stamp) await this.#writeHeader();
+    this.#hasOldStamp = this.#image.stamp !== undefined && this.#image.stamp !== stamp;
     for (let group = 0; bitmapPlace(group) < file.size; group += GROUP_SIZE) {
       const bitmap = zeros(BITMAP_SIZE);
       await file.read(bitmapPlace(group), bitmap);

@@ -89,6 +89,11 @@ export class Overlay implements BlockStorage {
     this.size = size;
   }
 
+  /** Fails as a read of the base would. */
+  probeBase(): Done {
+    return this.base.read(0, new Uint8Array());
+  }
+
   /** The parts of a range that come from the base. */
   protected inBase(position: number, length: number): Run[] {
     const end = Math.min(position + length, alignUp(this.base.size, SECTOR_SIZE));

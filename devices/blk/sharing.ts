@@ -4,6 +4,7 @@
  * anywhere else cannot be undone, so it makes their reads fail.
  */
 
+import { InputError } from "../../runtime/errors.ts";
 import type { ImageFile } from "./image-file.ts";
 import { MemoryOverlay } from "./overlay.ts";
 import { after, all, type BlockStorage, type Done } from "./storage.ts";
@@ -44,7 +45,7 @@ function guarded(storage: BlockStorage, file: ImageFile, isIntact: () => boolean
     size: storage.size,
     read: (position, bytes) =>
       after(storage.read(position, bytes), () => {
-        if (!isIntact()) throw new Error(`${file.label} has been changed under its overlay`);
+        if (!isIntact()) throw new InputError(`${file.label} has been changed under its overlay`);
       }),
   };
 }
