@@ -16,6 +16,7 @@ import {
   type Snapshot,
   takeSnapshot,
 } from "./runtime/debug/snapshot/snapshot.ts";
+import { settleModules } from "./runtime/debug/snapshot/state.ts";
 import { type LguestHost, lguestHostOf } from "./runtime/lguest/view.ts";
 import { orderModules } from "./runtime/module-order.ts";
 import type { Module } from "./runtime/module.ts";
@@ -61,6 +62,10 @@ export class Vm extends TimeLayer {
   /** The caller's modules, and with them all of the machine's, in the order of their set-up. */
   readonly #extras: readonly Module[];
   readonly #ordered: readonly Module[];
+  /** The machines that this one is a fork of. They may write the images that it reads. */
+  #ancestors: readonly WeakRef<Vm>[] = [];
+  /** Files are written in turn, so that of two saves to one path the later stays. */
+  #lastSave = Promise.resolve();
 
   private constructor(
     plan: Omit<Plan, "modules">,
@@ -132,17 +137,25 @@ export class Vm extends TimeLayer {
   /** Writes the whole machine to a file, atomically. A guest that is running runs on. */
   async save(path: string | URL): Promise<void> {
     checkPath(path, "the snapshot's path");
+    // How long the host takes to write must not show in a run that repeats.
+    using _ = this.clock.isVirtual ? this.parts.loop.freeze() : undefined;
     const snapshot = await this.#snapshot("file");
-    await saveSnapshot(path, snapshot);
+    const write = (): Promise<void> => saveSnapshot(path, snapshot);
+    await (this.#lastSave = this.#lastSave.then(write, write));
   }
 
   /** Makes a copy of the machine, paused, as `save` and then `Vm.restore` would, but in memory. */
   async fork(options: RestoreOptions = {}): Promise<Vm> {
     checkRestoreOptions(options, "fork");
-    return await Vm.#copy(
-      { snapshot: await this.#snapshot("fork"), parent: this.#extras },
-      options,
-    );
+    const ancestors = this.#ancestors.flatMap((ancestor) => ancestor.deref() ?? []);
+    // A disk image must stay as it was saved until the copy stands on it.
+    using stillness = new DisposableStack();
+    for (const { parts } of [this, ...ancestors]) stillness.use(parts.loop.freeze());
+    for (const { parts } of ancestors) await settleModules(parts, "history");
+    const snapshot = await this.#snapshot("fork");
+    const copy = await Vm.#copy({ snapshot, parent: this.#extras }, options);
+    copy.#ancestors = [this, ...ancestors].map((ancestor) => new WeakRef(ancestor));
+    return copy;
   }
 
   static async #copy({ snapshot, parent, replay }: Origin, options: RestoreOptions): Promise<Vm> {
@@ -172,6 +185,7 @@ export class Vm extends TimeLayer {
   }
 
   #snapshot(purpose: "file" | "fork"): Promise<Snapshot<Plan>> {
+    this.checkNotGoingBack();
     return takeSnapshot(this.parts, this.#plan, purpose);
   }
 

@@ -1,6 +1,7 @@
 /** The guest's console: devices on one side, scripts and terminals on the other. */
 
 import { ByteQueue } from "./byte-queue.ts";
+import { concat } from "./bytes.ts";
 import type { Doors } from "./doors.ts";
 import type { EventHub } from "./events.ts";
 import type { ConsolePort, GuestConsole, SavePurpose, WaitOptions } from "./machine.ts";
@@ -16,12 +17,17 @@ const BACKLOG = 4 * MIB;
 const INPUT_HIGH_WATER = 64 * KIB;
 const LONGEST_TAIL = 16 * KIB;
 
+/** In bytes of UTF-8. */
+const LONGEST_PARTIAL_CHARACTER = 3;
+
 const STATE = saved.object({
   input: saved.bytes(),
   /** The last of the output. In the machine's own history it is left out, being at hand. */
   text: saved.text,
   length: saved.count,
   consumed: saved.count,
+  /** The last bytes of the output, which may begin a character. */
+  tail: saved.optional(saved.bytes()),
 });
 
 export class MachineConsole implements GuestConsole {
@@ -36,6 +42,7 @@ export class MachineConsole implements GuestConsole {
   readonly #fresh = new ByteQueue(BACKLOG);
   readonly #unread = new ByteQueue(BACKLOG);
   #history = "";
+  #tail: Uint8Array = new Uint8Array();
   /** How much has been dropped from the front of the history, and how much `expect` has used. */
   #dropped = 0;
   #consumed = 0;
@@ -134,11 +141,13 @@ export class MachineConsole implements GuestConsole {
     this.#wakeWriter?.();
   }
 
-  /** Until the result is disposed of, output does not reach `readable`. */
+  /** For a trip back: until the result is disposed of, output does not reach `readable`. */
   mute(): Disposable {
     const set = (muted: boolean): void => {
       this.#absorb();
       this.#muted = muted;
+      // What `expect` has used stays used, as far as it lies before the trip's end.
+      this.#consumed = Math.min(this.#consumed, this.#dropped + this.#history.length);
     };
     set(true);
     return { [Symbol.dispose]: () => set(false) };
@@ -151,17 +160,22 @@ export class MachineConsole implements GuestConsole {
       text: purpose === "history" ? "" : text,
       length: this.#dropped + text.length,
       consumed: this.#consumed,
+      tail: this.#tail,
     };
   }
 
   restore(untrusted: unknown, purpose: SavePurpose): void {
-    const { input, text, length, consumed } = STATE(untrusted, "the console");
+    const { input, text, length, consumed, tail = new Uint8Array() } = STATE(
+      untrusted,
+      "the console",
+    );
     this.#absorb();
     this.#decoder.decode();
+    this.#decoder.decode(this.#tail = tail, { stream: true });
     const isRewound = purpose === "history";
     this.#history = isRewound ? this.#history.slice(0, Math.max(0, length - this.#dropped)) : text;
     this.#dropped = length - this.#history.length;
-    this.#consumed = Math.min(length, isRewound ? this.#consumed : consumed);
+    if (!isRewound) this.#consumed = Math.min(length, consumed);
     this.#input.take();
     this.#input.push(input);
     if (this.#closed) this.#readable = undefined;
@@ -205,6 +219,8 @@ export class MachineConsole implements GuestConsole {
       this.#dropped += excess;
     }
     this.#history += this.#decoder.decode(bytes, { stream: true });
+    const last = -LONGEST_PARTIAL_CHARACTER;
+    this.#tail = concat([this.#tail, bytes.subarray(last)]).subarray(last);
   }
 
   #openReadable(): ReadableStream<Uint8Array> {

@@ -13,7 +13,8 @@ export class Entropy {
   #stream: { seed: number; drawn: number } | undefined;
 
   seed(seed: number): void {
-    this.#stream = { seed, drawn: 0 };
+    // Word 0 is zero whatever the seed.
+    this.#stream = { seed, drawn: 1 };
   }
 
   draw(length: number): Uint8Array {

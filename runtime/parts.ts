@@ -19,7 +19,6 @@ export interface Parts {
   readonly console: MachineConsole;
   readonly entropy: Entropy;
   readonly findings: Finding[];
-  isDisposed(): boolean;
-  /** Makes a machine that has stopped a paused one. */
+  /** Makes a machine that has stopped a paused one. Throws if it has been disposed of. */
   revive(): void;
 }

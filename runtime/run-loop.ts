@@ -51,6 +51,7 @@ export abstract class RunLoop {
   #unsettled = false;
   #stalls = 0;
   #freezes = 0;
+  readonly #thawWaiters: (() => void)[] = [];
   #hostWork = 0;
   /** When something last came from outside, in guest time. */
   #disturbedAt = 0;
@@ -147,10 +148,16 @@ export abstract class RunLoop {
     return {
       [Symbol.dispose]: () => {
         if (--this.#freezes === 0 && this.#state === "running") this.clock.start();
+        if (this.#freezes === 0) { for (const wake of this.#thawWaiters.splice(0)) wake(); }
         this.attend();
         this.scheduleInputs();
       },
     };
+  }
+
+  /** Resolves once nothing keeps the guest frozen. */
+  async thawed(): Promise<void> {
+    if (this.#freezes > 0) await new Promise<void>((resolve) => this.#thawWaiters.push(resolve));
   }
 
   post(work: () => unknown): void {

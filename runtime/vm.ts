@@ -154,8 +154,8 @@ export class VirtualMachine implements Machine {
       console: this.#console,
       entropy: this.#entropy,
       findings: this.#findings,
-      isDisposed: () => this.#disposal !== undefined,
       revive: () => {
+        if (this.#disposal) throw new InputError("the machine has been disposed of");
         this.#exit = this.#crash = undefined;
         this.#stopping = false;
         this.#loop.revive();

@@ -9,7 +9,7 @@ import { atRest, captureSnapshot } from "../snapshot/snapshot.ts";
 import { checkConsent } from "../snapshot/state.ts";
 import type { Hit } from "../types.ts";
 import type { Entries } from "./recording.ts";
-import type { Rewind } from "./rewind.ts";
+import type { Rewind, Step } from "./rewind.ts";
 import type { Timeline } from "./timeline.ts";
 
 /** How far a machine can travel, in retired instructions. */
@@ -64,11 +64,31 @@ export class TimeLayer extends DebugLayer {
     return hit;
   }
 
+  override resume(): void {
+    this.checkNotGoingBack();
+    super.resume();
+  }
+
+  override async step(count?: number, options?: WaitOptions): Promise<void> {
+    this.checkNotGoingBack();
+    await super.step(count, options);
+  }
+
+  override async run(options?: WaitOptions): Promise<Exit | undefined> {
+    this.checkNotGoingBack();
+    return await super.run(options);
+  }
+
   override stop(reason?: Exit["reason"], message?: string, faults?: readonly Trap[]): void {
     if (this.#timeline?.seeking && this.#timeline.isGuestsStop(reason, message)) {
       return this.#rewind!.meetStop();
     }
     super.stop(reason, message, faults);
+  }
+
+  /** On the way back, the guest passes through states that nobody asked for. */
+  protected checkNotGoingBack(): void {
+    if (this.#rewind) throw new InputError("the machine is going back already; await that first");
   }
 
   /** For a machine that is set up, with the exact run loop. */
@@ -90,7 +110,8 @@ export class TimeLayer extends DebugLayer {
       this.#timeline = timeline;
       loop.follow(timeline);
       parts.edits!.intercept();
-      this.#newRewind = (options) => new Rewind(parts, timeline, options);
+      const step: Step = (count, options) => super.step(count, options);
+      this.#newRewind = (options) => new Rewind(parts, timeline, step, options);
     };
     if (replay) begin();
     else await atRest(parts, record ? "file" : "history", begin);
@@ -103,8 +124,7 @@ export class TimeLayer extends DebugLayer {
     if (!this.history) {
       throw new InputError("going back needs a history; give the option history: true");
     }
-    if (this.parts.isDisposed()) throw new InputError("the machine has been disposed of");
-    if (this.#rewind) throw new InputError("the machine is going back already; await that first");
+    this.checkNotGoingBack();
     const rewind = this.#rewind = this.#newRewind!(options);
     try {
       await this.pause();

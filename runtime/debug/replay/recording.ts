@@ -4,7 +4,7 @@ import { encode } from "cborg/extended";
 import type { FileSource } from "../../options.ts";
 import { saved, type Shape } from "../../saved.ts";
 import { FrameWriter } from "../snapshot/frames.ts";
-import { cannotWrite, OWNER_ONLY, writeAll } from "../snapshot/output.ts";
+import { cannotWrite, openAfresh, writeAll } from "../snapshot/output.ts";
 import {
   type AnySnapshot,
   openFrames,
@@ -23,9 +23,14 @@ export interface Entries {
 
 const ENTRIES = saved.object({ inputs: saved.list(ENTRY), answers: saved.list(ENTRY) });
 
+const CATCH_UP_MS = 1000;
+/** The ways in which a process ends without stopping its machines, but for a signal. */
+const LAST_CHANCES = ["unload", "error", "unhandledrejection"];
+
 export class Recorder {
   readonly #path: string | URL;
   readonly #writer = new FrameWriter("recording");
+  readonly #reminders = new DisposableStack();
   #file: Deno.FsFile | undefined;
   #unwritten: Entries = { inputs: [], answers: [] };
   #unwrittenBytes = 0;
@@ -33,14 +38,22 @@ export class Recorder {
   constructor(path: string | URL, start: Snapshot) {
     this.#path = path;
     this.#attempt(() => {
-      const options = { write: true, create: true, truncate: true, mode: OWNER_ONLY };
-      const file = this.#file = Deno.openSync(path, options);
+      const file = this.#file = openAfresh(path);
       for (const chunk of snapshotChunks(this.#writer, start)) writeAll(file, chunk);
     });
   }
 
   get unwrittenBytes(): number {
     return this.#unwrittenBytes;
+  }
+
+  /** Until the file is closed, calls `catchUp` now and then, and before the process ends. */
+  remind(catchUp: () => void): void {
+    Deno.unrefTimer(this.#reminders.adopt(setInterval(catchUp, CATCH_UP_MS), clearInterval));
+    for (const event of LAST_CHANCES) {
+      addEventListener(event, catchUp);
+      this.#reminders.defer(() => removeEventListener(event, catchUp));
+    }
   }
 
   add(list: keyof Entries, entry: Entry): void {
@@ -58,6 +71,7 @@ export class Recorder {
   }
 
   close(): void {
+    this.#reminders.dispose();
     this.#file?.close();
     this.#file = undefined;
   }

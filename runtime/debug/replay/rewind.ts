@@ -18,6 +18,9 @@ interface Sighting {
   readonly instructions: number;
 }
 
+/** A step of the journey's own, while scripts' are refused. */
+export type Step = (count: number, options: WaitOptions) => Promise<void>;
+
 /** One journey into the past. Scripts hear nothing of the way there. */
 export class Rewind {
   readonly #parts: Parts;
@@ -25,17 +28,19 @@ export class Rewind {
   readonly #hooks: Hooks;
   readonly #timeline: Timeline;
   readonly #checkpoints: Checkpoints;
+  readonly #ownStep: Step;
   readonly #options: WaitOptions;
   readonly #deadline: number;
   #onHit: ((hit: Hit) => void) | undefined;
   #guestStopped = false;
 
-  constructor(parts: Parts, timeline: Timeline, options: WaitOptions = {}) {
+  constructor(parts: Parts, timeline: Timeline, step: Step, options: WaitOptions = {}) {
     this.#parts = parts;
     this.#vm = parts.vm;
     this.#hooks = parts.vm.service("hooks");
     this.#timeline = timeline;
     this.#checkpoints = timeline.checkpoints!;
+    this.#ownStep = step;
     this.#options = options;
     this.#deadline = performance.now() + (options.timeout ?? Infinity);
   }
@@ -70,6 +75,8 @@ export class Rewind {
 
   async #begin(): Promise<Disposable> {
     this.#options.signal?.throwIfAborted();
+    // A save that has begun is of the present.
+    await this.#parts.loop.thawed();
     // Work under way on the host may still read guest RAM, and must not read the past's.
     await settleModules(this.#parts, "history");
     const undo = new DisposableStack();
@@ -140,7 +147,7 @@ export class Rewind {
 
   async #step(count: number): Promise<void> {
     const timeout = Math.max(0, Math.ceil(this.#deadline - performance.now()));
-    await this.#vm.step(count, { ...this.#options, timeout });
+    await this.#ownStep(count, { ...this.#options, timeout });
     if (this.#vm.exit) throw new Error(this.#vm.exit.message, { cause: this.#vm.exit });
   }
 }

@@ -5,6 +5,7 @@ import { crc32 } from "node:zlib";
 import { firstLine } from "../../boot/file.ts";
 import { ramView, words } from "../../bytes.ts";
 import { InputError } from "../../errors.ts";
+import { guarded } from "../../events.ts";
 import type { ExactLoop } from "../../exact-loop.ts";
 import { hex } from "../../format.ts";
 import type { Input, Journal, Position } from "../../journal.ts";
@@ -16,8 +17,15 @@ import { Checkpoints } from "./checkpoints.ts";
 import { type Entry, Log } from "./log.ts";
 import type { Entries, Recorder } from "./recording.ts";
 
-/** Entries that are no input: a checksum of the registers, the end of a run, and the present. */
-const MARK = { check: "vm.check", end: "vm.end", present: "vm.present" };
+/** Entries that are no input. */
+const MARK = {
+  /** A checksum of the registers. */
+  check: "vm.check",
+  /** The guest got as far as this count, wherever within it. */
+  reached: "vm.reached",
+  end: "vm.end",
+  present: "vm.present",
+};
 
 /** A check is made, and a recording brought up to date, when any one of these has gone by. */
 const CHECK_SPACING = { instructions: 2 ** 24, ms: 1000, bytes: MIB };
@@ -53,6 +61,8 @@ export class Timeline implements Journal {
   #recorder: Recorder | undefined;
   #replaying: boolean;
   #lastCheck = { instructions: -Infinity, ms: -Infinity };
+  /** The count that the file reaches to. */
+  #writtenTo = -1;
   #stoppedByGuest = false;
   #resumedAt = -1;
 
@@ -73,6 +83,7 @@ export class Timeline implements Journal {
     if (historyLimit !== undefined) {
       this.checkpoints = new Checkpoints(parts, Object.values(this.#logs), historyLimit, !replay);
     }
+    recorder?.remind(() => guarded(() => this.#catchUp(), (error) => parts.vm.fail(error)));
   }
 
   get replaying(): boolean {
@@ -115,13 +126,7 @@ export class Timeline implements Journal {
   take(here: Position): Input | undefined {
     const log = this.#logs.inputs;
     const entry = log.next!;
-    if (here.instructions > entry.instructions || here.time > entry.time) {
-      return this.#missed(entry);
-    }
-    if (here.time < entry.time || (entry.atPoint && !here.atPoint)) return undefined;
-    if (here.eip !== entry.eip) return entry.atPoint ? this.#missed(entry) : undefined;
-    // A step that ends here again leaves the guest as it was seen then.
-    if (entry.afterPause && here.instructions === this.#loop.stepTarget) return undefined;
+    if (entry.name !== MARK.reached && !this.#belongsAt(entry, here)) return undefined;
     const isLast = entry === log.last;
     if (isLast && (this.seeking || this.#awaitsGuestsStop(entry))) return undefined;
     log.cursor++;
@@ -155,6 +160,7 @@ export class Timeline implements Journal {
   leavePresent(): void {
     if (this.#replaying) return;
     this.#checkIfDue(this.#loop.isAtRest);
+    this.#catchUp();
     const here = { ...this.#loop.position, atPoint: false };
     this.#logs.inputs.append({ ...here, name: MARK.present, data: encode(undefined) });
     this.#replaying = true;
@@ -193,8 +199,20 @@ export class Timeline implements Journal {
     this.#recorder?.add(list, entry);
   }
 
+  /** Stops the guest if it has gone past the entry's place. */
+  #belongsAt(entry: Entry, here: Position): boolean | undefined {
+    if (here.instructions > entry.instructions || here.time > entry.time) {
+      return this.#missed(entry);
+    }
+    if (here.time < entry.time || (entry.atPoint && !here.atPoint)) return false;
+    if (here.eip !== entry.eip) return entry.atPoint && this.#missed(entry);
+    // A step that ends here again leaves the guest as it was seen then.
+    return !(entry.afterPause && here.instructions === this.#loop.stepTarget);
+  }
+
   #inputFor(entry: Entry): Input | undefined {
     const { name } = entry;
+    if (name === MARK.reached) return { apply(): void {} };
     if (name === MARK.present) return { apply: () => this.#reachPresent() };
     if (name === MARK.end) return { apply: () => this.#reachEnd(entry) };
     if (name === MARK.check) return { apply: () => this.#check(decode(entry.data)) };
@@ -212,6 +230,17 @@ export class Timeline implements Journal {
     this.#lastCheck = { instructions: here.instructions, ms };
     this.write(here, MARK.check, this.#registersChecksum());
     this.#recorder?.write();
+    this.#writtenTo = here.instructions;
+  }
+
+  /** For a guest that may not come to its next check: it is paused, or the process is ending. */
+  #catchUp(): void {
+    const [recorder, here] = [this.#recorder, this.#loop.position];
+    if (!recorder || this.#replaying) return;
+    if (here.instructions === this.#writtenTo && recorder.unwrittenBytes === 0) return;
+    recorder.add("inputs", { ...here, name: MARK.reached, data: encode(undefined) });
+    recorder.write();
+    this.#writtenTo = here.instructions;
   }
 
   #check(checksum: unknown): void {

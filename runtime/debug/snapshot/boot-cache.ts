@@ -1,7 +1,7 @@
 /** Starts a Linux guest from a snapshot of an earlier boot, and makes that snapshot if need be. */
 
 import { createHash } from "node:crypto";
-import { InputError } from "../../errors.ts";
+import { unlessRefused } from "../../boot/file.ts";
 import { type FileSource, memorySize, type RestoreOptions, type VmOptions } from "../../options.ts";
 import type { DebugLayer } from "../layer.ts";
 
@@ -12,7 +12,10 @@ const KEY_LENGTH = 16;
 /** The agent answers while init is still at work, and each restore would have to finish that. */
 const SETTLE = ["sleep", "1"];
 
-type Saveable = DebugLayer & { save(path: string): Promise<void> };
+type Saveable<Vm> = DebugLayer & {
+  save(path: string): Promise<void>;
+  fork(options: RestoreOptions): Promise<Vm>;
+};
 
 export interface Maker<Vm> {
   create(options: VmOptions): Promise<Vm>;
@@ -20,7 +23,7 @@ export interface Maker<Vm> {
 }
 
 /** Returns a paused machine whose agent answers. */
-export async function startBooted<Vm extends Saveable>(
+export async function startBooted<Vm extends Saveable<Vm>>(
   maker: Maker<Vm>,
   { bootCache, ...options }: VmOptions,
 ): Promise<Vm> {
@@ -29,22 +32,19 @@ export async function startBooted<Vm extends Saveable>(
   if (!isCacheable) return await boot(await maker.create(options));
   const path = `${bootCache}.${await keyOf(options)}`;
   const wallClock = clock === "virtual" ? "saved" : "host";
-  const restore = (): Promise<Vm> =>
-    maker.restore(path, { modules, history, record, pauseOnFinding, wallClock });
-  try {
-    return await restore();
-  } catch (error) {
-    if (!(error instanceof InputError)) throw error;
-  }
+  const copying: RestoreOptions = { modules, history, record, pauseOnFinding, wallClock };
+  const cached = await unlessRefused(() => maker.restore(path, copying));
+  if (cached) return cached;
   await using first = await boot(
     await maker.create({ ...options, history: false, record: undefined, pauseOnFinding: false }),
     SETTLE,
   );
-  await first.save(path);
-  return await restore();
+  // A cache that cannot be written only costs the next caller a boot.
+  await unlessRefused(() => first.save(path));
+  return await first.fork(copying);
 }
 
-async function boot<Vm extends Saveable>(vm: Vm, command = ["true"]): Promise<Vm> {
+async function boot<Vm extends DebugLayer>(vm: Vm, command = ["true"]): Promise<Vm> {
   try {
     await vm.exec(command, { timeout: BOOT_TIMEOUT_MS });
     await vm.pause();

@@ -83,8 +83,16 @@ export class FrameReader {
 
   /** Whether all of another frame is there. */
   get hasFrame(): boolean {
-    const room = this.#file.bytes.length - this.#offset - FRAME_HEADER_SIZE;
-    return room >= 0 && this.#file.u32(this.#offset + CHECKSUM_SIZE) <= room;
+    const { bytes } = this.#file;
+    const content = this.#offset + FRAME_HEADER_SIZE;
+    if (content > bytes.length) return false;
+    const [, stored, length] = this.#file.words(this.#offset, 3);
+    if (content + stored <= bytes.length) return true;
+    // What unpacks whole was not cut short.
+    if (length <= LARGEST_FRAME && unpack(bytes.subarray(content), length)?.length === length) {
+      throw this.damaged(`the length at offset ${this.#offset} is wrong`);
+    }
+    return false;
   }
 
   /** The next frame, whose content may be at most `limit` bytes. */

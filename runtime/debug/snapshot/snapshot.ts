@@ -2,7 +2,6 @@
 
 import { decode, encode } from "cborg/extended";
 import { firstLine, readFile } from "../../boot/file.ts";
-
 import { InputError } from "../../errors.ts";
 import type { Memory, SavePurpose } from "../../machine.ts";
 import { ANNEX } from "../../memory.ts";
@@ -17,6 +16,7 @@ import { captureRam, type RamImage } from "./ram-image.ts";
 import {
   captureState,
   checkConsent,
+  checkDevices,
   MACHINE_STATE,
   type MachineState,
   restoreState,
@@ -29,7 +29,6 @@ const SETTLING_ROUNDS = 16;
 const MANIFEST = saved.object({
   plan: saved.unchecked,
   state: MACHINE_STATE,
-
   pages: saved.bytes(1, (MAX_MEMORY + ANNEX) / PAGE_SIZE),
 });
 
@@ -93,6 +92,7 @@ export async function applySnapshot(
     using _ = memory.onWrite((address, length) => written.push([address, length]));
     await assemble();
   }
+  checkDevices(parts, state);
   await restoreState(parts, state, purpose, () => {
     for (const [address, length] of written) memory.write(address, new Uint8Array(length));
     fillRam(memory, ram);

@@ -29,6 +29,8 @@ export const MACHINE_STATE = saved.object({
   entropy: saved.unchecked,
   console: saved.unchecked,
   findings: saved.list(FINDING),
+  /** Early files do not say. */
+  devices: saved.optional(saved.list(saved.text)),
   /** Each state is CBOR of its own, so nothing in it is shared with a live module. */
   modules: saved.list(saved.object({ name: saved.text, state: saved.bytes() })),
 });
@@ -61,11 +63,20 @@ export function captureState(parts: Parts, purpose: SavePurpose): MachineState {
     entropy: parts.entropy.save(),
     console: parts.console.save(purpose),
     findings: parts.findings.map((finding) => FINDING(finding)),
+    devices: devicesOf(parts),
     modules: registry.installed.filter(({ instance }) => instance.save).map((installed) => ({
       name: installed.module.name,
       state: encodeState(installed, purpose),
     })),
   };
+}
+
+/** The guest has found its devices, and would not notice others. */
+export function checkDevices(parts: Parts, { devices }: MachineState): void {
+  if (!devices) return;
+  const [wanted, found] = [devices, devicesOf(parts)].map((list) => JSON.stringify(list));
+  if (wanted === found) return;
+  throw new InputError(`the saved machine had the devices ${wanted}, not ${found}; give the same`);
 }
 
 /** `loadRam` is called first. A module that the state does not know keeps the state that it has. */
@@ -96,6 +107,10 @@ export function restoreState(
     }
   };
   return loop.restore(state.atRest, load, () => vm.emit("restored", { purpose }));
+}
+
+function devicesOf({ vm }: Parts): string[] {
+  return vm.devices.map(({ type, transport }) => `${type} on ${transport.kind}`);
 }
 
 function encodeState({ module, instance }: Installed, purpose: SavePurpose): Uint8Array {

@@ -2,6 +2,7 @@ import assert from "node:assert/strict";
 import { Vm } from "../../../compose.ts";
 import { blk } from "../../../devices/blk/blk.ts";
 import type { BlkControls } from "../../../devices/blk/disk.ts";
+import { demoGuest } from "../../../guests/demo.ts";
 import { bare, noise, refuses } from "../bare.ts";
 import { diskDriver, header, image, segment, WRITE_ZEROES } from "./requests.ts";
 
@@ -73,4 +74,52 @@ Deno.test("a script's storage is checked too", async () => {
   assert.deepEqual(await diskDriver(same).read(0, 512), new Uint8Array(512).fill(1));
   fill = 2;
   await refuses(() => Vm.restore(file.path, { modules }), /storage of blk0 has changed/);
+});
+
+Deno.test("a fork, and a fork of that, are made while the original writes its image", async () => {
+  const patience = { timeout: 120_000 };
+  await using file = await image(new Uint8Array(1024 * SIZE));
+  await using vm = await Vm.create({ ...demoGuest(), modules: [blk({ path: file.path })] });
+  vm.console.write(Array.from({ length: 9000 }, (_, count) => `write 1 ${count}\n`).join(""));
+  vm.resume();
+  await vm.console.expect("written", patience);
+  await using child = await vm.fork();
+  await vm.console.expect("write 1 20\r\n", patience);
+  await using grandchild = await child.fork();
+  assert.equal(vm.state, "running");
+  await vm.pause();
+  assert.equal(grandchild.instructions, child.instructions);
+  grandchild.resume();
+  await grandchild.console.expect("written", patience);
+});
+
+Deno.test("an overlay file may be passed again, and may grow under a fork", async () => {
+  await using file = await image(noise(SIZE));
+  const { path } = file;
+  const [overlay, snapshot] = [`${path}.overlay`, `${path}.snap`];
+  {
+    await using vm = await bare(blk({ path, overlay }));
+    await vm.save(snapshot);
+  }
+  // By then the image is old enough for the overlay to note its times.
+  const { now } = Date;
+  using _ = { [Symbol.dispose]: () => void (Date.now = now) };
+  Date.now = () => now() + 10_000;
+  await using vm = await Vm.restore(snapshot, { modules: [blk({ path, overlay })] });
+  Date.now = now;
+  await using child = await vm.fork();
+  await diskDriver(vm).write(0, noise(SIZE, 2));
+  assert.notEqual(Deno.readFileSync(overlay)[64], 0);
+  await using grandchild = await child.fork();
+  assert.deepEqual(await diskDriver(grandchild).read(0, SIZE), noise(SIZE));
+});
+
+Deno.test("a machine whose image has changed under its overlay cannot be copied", async () => {
+  for (const inMemory of [true, false]) {
+    await using file = await image(noise(SIZE));
+    const { path } = file;
+    await using vm = await bare(blk({ path, overlay: inMemory || `${path}.overlay` }));
+    await Deno.writeFile(path, noise(2 * SIZE, 2));
+    await refuses(() => vm.fork(), /has been changed under its overlay/);
+  }
 });

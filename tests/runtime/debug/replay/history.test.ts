@@ -1,5 +1,5 @@
 import assert from "node:assert/strict";
-import { defineModule, Vm } from "../../../../mod.ts";
+import { defineModule, demoGuest, Vm } from "../../../../mod.ts";
 import { assemble } from "../../../support/guest.ts";
 import { runTool, scratchFolder, testWith } from "../../../support/tools.ts";
 import { busyGuest, fingerprint, variable } from "./busy-guest.ts";
@@ -194,4 +194,39 @@ Deno.test("the example traces a corrupted variable to the write that overran", a
   const example = `${import.meta.dirname}/../../../../examples/corrupted-variable.ts`;
   const output = new TextDecoder().decode(await runTool(Deno.execPath(), ["run", "-R", example]));
   assert.match(output, /triple fault[^]*0x1000 -> 0xdeadbeef\n.* instruction 12: stosd/);
+});
+
+testWith(["gcc"], "nothing else moves or copies a machine that is going back", async () => {
+  const slow = defineModule({ name: "slow", setup: () => ({ settle: slowForForks }) });
+  function slowForForks(purpose) {
+    if (purpose === "fork") return new Promise((resolve) => setTimeout(resolve));
+  }
+  await using vm = await Vm.create({ ...await busyGuest(), history: true, modules: [slow] });
+  await vm.step(100_000, PATIENT);
+  const [forking, trip] = [vm.fork(), vm.stepBack(10, PATIENT)];
+  const attempts = [() => vm.resume(), () => vm.step(), () => vm.run(), () => vm.fork()];
+  await Promise.all(attempts.map((act) => assert.rejects(Promise.try(act), /going back already/)));
+  await trip;
+  await using copy = await forking;
+  assert.deepEqual([copy.instructions, vm.instructions], [100_000, 99_990]);
+
+  const tooLate = assert.rejects(vm.stepBack(), /disposed of/);
+  await vm[Symbol.asyncDispose]();
+  await tooLate;
+  assert.equal(vm.state, "stopped");
+});
+
+Deno.test("after a trip back, expect has used what it had used by then", async () => {
+  await using vm = await Vm.create({ ...demoGuest(), history: true });
+  vm.resume();
+  await vm.console.expect("guest# ", PATIENT);
+  await vm.pause();
+  const atPrompt = vm.instructions;
+  vm.resume();
+  vm.console.write("echo again\n");
+  const answer = await vm.console.expect("guest# ", PATIENT);
+  await vm.pause();
+  await vm.stepBack(vm.instructions - atPrompt, PATIENT);
+  vm.resume();
+  assert.equal(await vm.console.expect("guest# ", PATIENT), answer);
 });

@@ -1,10 +1,11 @@
 import assert from "node:assert/strict";
-import { defineModule, Vm, x86Cpu } from "../../../../mod.ts";
+import { blk, defineModule, Vm, x86Cpu } from "../../../../mod.ts";
 import { assemble } from "../../../support/guest.ts";
 import { scratchFolder, testWith } from "../../../support/tools.ts";
 import { busyGuest, fingerprint } from "./busy-guest.ts";
 
 const PATIENT = { timeout: 120_000 };
+const MOD = new URL("../../../../mod.ts", import.meta.url);
 
 /** Records typing, interrupts and edits, on the host's clock. `end` stops the guest. */
 async function recordSession(record, end) {
@@ -107,6 +108,10 @@ testWith(["gcc"], "a recording that was cut short plays as far as it goes", asyn
     reason: "killed",
     message: "the recording is unfinished, and ends here",
   });
+  let last = 16;
+  const next = () => last + 12 + new DataView(bytes.buffer).getUint32(last + 4, true);
+  while (next() < bytes.length) last = next();
+  await assert.rejects(Vm.replay(bytes.with(last + 7, 1)), /is damaged: the length/);
   bytes[bytes.length - 5] ^= 1;
   await assert.rejects(Vm.replay(bytes), /the recording is damaged: the checksum/);
   await assert.rejects(Vm.restore(file), /is a recording; replay it instead/);
@@ -123,4 +128,32 @@ Deno.test("a module may refuse to be recorded, and a bad path is named", async (
     Vm.create({ memory: "1M", record: `${folder.path}/missing/run` }),
     { name: "InputError", message: /cannot be written: its folder does not exist/ },
   );
+});
+
+Deno.test("a recording does not overwrite a file that a machine is writing", async () => {
+  await using folder = await scratchFolder();
+  const [path, record] = ["disk", "run"].map((name) => `${folder.path}/${name}`);
+  await Deno.writeFile(path, new Uint8Array(512));
+  await using _ = await Vm.create({ memory: "1M", modules: [blk({ path })], record });
+  for (const taken of [path, record]) {
+    await assert.rejects(Vm.create({ memory: "1M", record: taken }), /in use by another writer/);
+  }
+  assert.deepEqual(await Deno.readFile(path), new Uint8Array(512));
+});
+
+Deno.test("a script that ends without stopping its machine leaves all of the run", async () => {
+  await using folder = await scratchFolder();
+  const record = `${folder.path}/run`;
+  for (const ending of ["", "throw new Error()"]) {
+    const script = `
+      import { demoGuest, Vm } from "${MOD}";
+      const vm = await Vm.create({ ...demoGuest(), record: Deno.args[0] });
+      await vm.step(20_000);
+      ${ending}`;
+    const options = { args: ["eval", script, record], cwd: new URL(".", MOD) };
+    await new Deno.Command(Deno.execPath(), options).output();
+    await using vm = await Vm.replay(record);
+    assert.match((await vm.run(PATIENT)).message, /unfinished/);
+    assert.equal(vm.instructions, 20_000);
+  }
 });

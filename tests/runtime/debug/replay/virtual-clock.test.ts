@@ -1,7 +1,7 @@
 import assert from "node:assert/strict";
 import { defineModule, Vm, x86Cpu } from "../../../../mod.ts";
 import { assemble } from "../../../support/guest.ts";
-import { testWith } from "../../../support/tools.ts";
+import { scratchFolder, testWith } from "../../../support/tools.ts";
 import { busyGuest, fingerprint, variable } from "./busy-guest.ts";
 
 const LENGTH = 3_000_000;
@@ -144,4 +144,20 @@ Deno.test("bad options of time are named", async () => {
       [{ record: 3 }, /record is 3; it must be a path/],
     ]
   ) await assert.rejects(Vm.create(options), { name: "InputError", message });
+});
+
+Deno.test("seeds differ from their first bytes", async () => {
+  await using one = await Vm.create({ memory: "1M", seed: 1 });
+  await using other = await Vm.create({ memory: "1M", seed: 2 });
+  assert.notDeepEqual(one.random(4), other.random(4));
+});
+
+testWith(["gcc"], "a save takes no guest time", async () => {
+  await using folder = await scratchFolder();
+  await using vm = await Vm.create({ ...await busyGuest(), clock: "virtual" });
+  vm.resume();
+  await vm.console.expect(".", PATIENT);
+  const before = vm.instructions;
+  await vm.save(`${folder.path}/snap`);
+  assert.deepEqual([vm.state, vm.instructions], ["running", before]);
 });

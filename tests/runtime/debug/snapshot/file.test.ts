@@ -2,6 +2,7 @@
 
 import { decode, encode } from "cborg/extended";
 import assert from "node:assert/strict";
+import { setImmediate } from "node:timers/promises";
 import { blk, rng, Vm } from "../../../../mod.ts";
 import { concat } from "../../../../runtime/bytes.ts";
 import { FrameWriter } from "../../../../runtime/debug/snapshot/frames.ts";
@@ -138,4 +139,17 @@ Deno.test("pages come back in their places, however they fall among frames and g
   await using restored = await Vm.restore(await snapshotOf(vm));
   const [before, after] = [vm, restored].map(({ memory }) => memory.read(0, PAGES * PAGE));
   assert.equal(after.findIndex((byte, at) => byte !== before[at]), -1);
+});
+
+Deno.test("of two saves to one path the later stays, though the earlier takes longer", async () => {
+  await using folder = await scratchFolder();
+  const file = `file://${folder.path}/snap`;
+  await using vm = await Vm.create({ memory: "32M" });
+  vm.memory.write(0, new Uint8Array(32 << 20).fill(1));
+  const earlier = vm.save(file);
+  await setImmediate();
+  vm.memory.write(0, new Uint8Array(32 << 20));
+  await Promise.all([earlier, vm.save(file)]);
+  await using copy = await Vm.restore(file);
+  assert.equal(copy.memory.readInt(0, 1), 0);
 });

@@ -3,12 +3,14 @@ import {
   blk,
   defineModule,
   demoGuest,
+  rng,
   saved,
   virtioDevice,
   virtioDriver,
   Vm,
   x86Cpu,
 } from "../../../../mod.ts";
+import { assemble } from "../../../support/guest.ts";
 import { scratchFolder, testWith } from "../../../support/tools.ts";
 import { busyGuest, fingerprint } from "../replay/busy-guest.ts";
 
@@ -194,4 +196,20 @@ Deno.test("time never goes back, and the date follows the option", async () => {
   await using moved = await vm.fork({ wallClock: "host" });
   assert.ok(moved.clock.now() === 5e9 && moved.clock.wallTime() >= before);
   assert.equal(yearOf(moved), new Date(moved.clock.wallTime()).getUTCFullYear());
+});
+
+Deno.test("a device that is new, or on another transport, is named", async () => {
+  await using vm = await Vm.create({ memory: "4M", modules: [rng({ transport: "mmio" })] });
+  await assert.rejects(vm.fork({ modules: [rng()] }), /\["rng on mmio"\], not \["rng on pci"\]/);
+  await assert.rejects(vm.fork({ modules: [blk({ size: "1M" })] }), /not .*"blk on pci"/);
+});
+
+testWith(["gcc"], "a character that is half printed is whole in a copy", async () => {
+  const kernel = await assemble(`
+    mov $0x3f8, %dx; mov $0xc3, %al; out %al, %dx; mov $0xa9, %al; out %al, %dx; hlt`);
+  await using vm = await Vm.create({ kernel, memory: "4M" });
+  await vm.step(3, PATIENT);
+  await using copy = await vm.fork();
+  await copy.step(2, PATIENT);
+  assert.equal(copy.console.text, "é");
 });
