@@ -10,6 +10,7 @@
 import { CountedClock } from "./counted-clock.ts";
 import type { Input, Journal, Position } from "./journal.ts";
 import type { Machine } from "./machine.ts";
+import type { AccessRange } from "./roles.ts";
 import { LONGEST_SLEEP_MS, type LoopOwner, RunLoop } from "./run-loop.ts";
 
 /** The guest passes a point at least this often, in instructions. */
@@ -18,6 +19,8 @@ const POINT_SPACING = 2 ** 18;
 const LONGEST_CHAIN = 64;
 /** Work that takes longer may be waiting for the guest, which then has to go on. */
 const LONGEST_HOLD_MS = 5000;
+
+const ALL_MEMORY: AccessRange = { space: "virtual", address: 0, length: 2 ** 32, access: "any" };
 
 /** The door by which posted work runs early, as it must before a save. */
 export const FLUSH_DOOR = "vm.flush";
@@ -65,7 +68,13 @@ export class ExactLoop extends RunLoop {
   get position(): Position {
     const { cpu } = this.vm;
     const atPoint = this.#atPoint && !this.inGuest;
-    return { instructions: cpu.retired(), time: this.clock.now(), eip: cpu.regs.eip, atPoint };
+    const here = {
+      instructions: cpu.retired(),
+      time: this.clock.now(),
+      eip: cpu.regs.eip,
+      atPoint,
+    };
+    return atPoint ? here : { ...here, ecx: cpu.regs.ecx };
   }
 
   /** Records or replays from here on. */
@@ -261,10 +270,21 @@ export class ExactLoop extends RunLoop {
     this.#cutAt = undefined;
     this.#slicesLost = 0;
     this.#wasDisturbed = false;
+    const watch = next?.instructions === start ? this.#yieldWithinString(next) : undefined;
     this.#idle = this.enter(this.#runEnd - start);
+    watch?.[Symbol.dispose]();
     const retired = cpu.retired();
     const justRetired = retired === this.#runEnd || retired - 1 === this.#cutAt;
     this.#atPoint = this.#idle || (justRetired && retired !== this.#accessedAt);
+  }
+
+  /** A script may have acted between two elements of a string instruction, as at a watchpoint. */
+  #yieldWithinString({ ecx }: Position): Disposable | undefined {
+    const { cpu } = this.vm;
+    if (ecx === undefined || ecx === cpu.regs.ecx) return undefined;
+    return cpu.onAccess(ALL_MEMORY, () => {
+      if (cpu.regs.ecx === ecx) cpu.requestYield();
+    });
   }
 
   /** Does all that is due where the guest stands. */

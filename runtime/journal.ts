@@ -18,6 +18,8 @@ export interface Position {
   readonly time: number;
   readonly eip: number;
   readonly atPoint: boolean;
+  /** Between points, this tells how far a string instruction has got. */
+  readonly ecx?: number;
 }
 
 /** Keeps what comes from outside, or plays it back. */

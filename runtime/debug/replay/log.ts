@@ -20,6 +20,7 @@ export const ENTRY = saved.object({
   time: saved.count,
   eip: saved.u32,
   atPoint: saved.flag,
+  ecx: saved.optional(saved.u32),
   name: saved.text,
   afterPause: saved.optional(saved.flag),
   data: saved.bytes(),

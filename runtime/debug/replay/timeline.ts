@@ -206,6 +206,7 @@ export class Timeline implements Journal {
     }
     if (here.time < entry.time || (entry.atPoint && !here.atPoint)) return false;
     if (here.eip !== entry.eip) return entry.atPoint && this.#missed(entry);
+    if (entry.ecx !== undefined && entry.ecx !== this.#parts.vm.regs.ecx) return false;
     // A step that ends here again leaves the guest as it was seen then.
     return !(entry.afterPause && here.instructions === this.#loop.stepTarget);
   }

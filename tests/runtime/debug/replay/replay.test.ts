@@ -157,3 +157,33 @@ Deno.test("a script that ends without stopping its machine leaves all of the run
     assert.equal(vm.instructions, 20_000);
   }
 });
+
+testWith(["gcc"], "what a script does within a string instruction replays there", async () => {
+  await using folder = await scratchFolder();
+  const record = `${folder.path}/run`;
+  await using vm = await Vm.create({ ...await busyGuest(), record, history: true });
+  const [source, copy] = [0x200100, 0x300100];
+  using watch = vm.watch(copy);
+  const acts = [
+    () => vm.memory.write(source - 4, new Uint8Array(12).fill(7)),
+    () => vm.console.write("x"),
+    () => vm.irq(5),
+    () => vm.regs.ecx = 5,
+  ];
+  for (const act of acts) {
+    await vm.run(PATIENT);
+    assert.ok(vm.cpu.midInstruction());
+    act();
+  }
+  watch[Symbol.dispose]();
+  await vm.step(100, PATIENT);
+  const expected = fingerprint(vm);
+  await vm.step(100, PATIENT);
+  await vm.stepBack(100, PATIENT);
+  assert.deepEqual(fingerprint(vm), expected);
+  await vm.step(200, PATIENT);
+  vm.stop();
+  await using again = await Vm.replay(record);
+  assert.deepEqual(await again.run(PATIENT), vm.exit);
+  assert.deepEqual(fingerprint(again), fingerprint(vm));
+});
