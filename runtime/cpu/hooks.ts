@@ -30,8 +30,8 @@ export class Hooks {
   /** Arrivals whose hooks have been called, and whose instructions have yet to retire. */
   #current: Announced | undefined;
   #interrupted: Announced[] = [];
-  /** Hits to report once the current instruction is done. */
-  #hits: (() => void)[] = [];
+  /** Hits to report once the current instruction is done, one for each watch. */
+  readonly #hits = new Map<Watch, AccessHit>();
 
   /** `onChange` is told when the hooked pages may have changed. */
   constructor(private readonly onChange: () => void) {}
@@ -112,22 +112,28 @@ export class Hooks {
 
   /** Notes the watches that an access hits. Returns whether there were any. */
   noteAccess(space: Watch["space"], hit: AccessHit, alsoReads: boolean): boolean {
-    const before = this.#hits.length;
+    let found = false;
     for (const watch of this.#watches) {
       const wanted = watch.access === "any" || (watch.access === "write" ? hit.write : alsoReads);
       if (watch.space !== space || !wanted || !overlaps(watch, hit.address, hit.size)) continue;
-      this.#hits.push(() => this.#watches.has(watch) && watch.hook(hit));
+      const known = this.#hits.get(watch);
+      if (!known || hit.write && !known.write) this.#hits.set(watch, hit);
+      found = true;
     }
-    return this.#hits.length > before;
+    return found;
   }
 
   reportHits(): void {
-    while (this.#hits.length > 0) this.#hits.shift()!();
+    if (this.#hits.size === 0) return;
+    for (const [watch, hit] of this.#hits) {
+      this.#hits.delete(watch);
+      if (this.#watches.has(watch)) watch.hook(hit);
+    }
   }
 
   /** The instruction faulted, and will make its accesses again. */
   dropHits(): void {
-    this.#hits.length = 0;
+    if (this.#hits.size > 0) this.#hits.clear();
   }
 
   /** The machine has been put in another state. */

@@ -126,7 +126,13 @@ export class LinearMemory {
 
   commit(): void {
     this.#overBus(this.#unwritten, WRITE_BUFFER, (physical, place, width) => {
-      this.vm.bus.write(physical, width, this.#load(place, width));
+      const value = this.#load(place, width);
+      if (!this.vm.memory.contains(physical, width)) {
+        return this.vm.bus.write(physical, width, value);
+      }
+      // Not by the bus, where a watchpoint would take it for a device's.
+      this.noteWrite(physical, width);
+      this.#store(this.placeOf(physical), width, value);
     });
   }
 

@@ -95,6 +95,19 @@ testWith(["gcc"], "a watchpoint names the writer and both values, or the reader"
   assert.deepEqual([hits.at(-1).symbol, hits.at(-1).access], ["done+0x2", "read"]);
 });
 
+testWith(["gcc"], "an instruction hits a watchpoint once, also across two pages", async () => {
+  const kernel = await assemble("movl $0x11223344, 0x200ffe; mov $0x201010, %esp; pusha; ud2");
+  for (const space of ["virtual", "physical"]) {
+    await using vm = await Vm.create({ kernel, memory: "4M" });
+    const hits = [];
+    const action = ({ by, previous, value }) => hits.push([by, previous, value]);
+    vm.watch(0x200ffe, 4, { space, action });
+    await vm.run();
+    assert.deepEqual(hits[0], ["cpu", 0, 0x11223344]);
+    assert.equal(hits.length, 2);
+  }
+});
+
 testWith(["gcc"], "a watchpoint sees a device's write, and not a paused script's", async () => {
   const scribbler = defineModule({
     name: "scribbler",
