@@ -31,6 +31,7 @@ import {
   type RestoreOptions,
   type VmOptions,
 } from "./runtime/options.ts";
+import type { Parts } from "./runtime/parts.ts";
 import { saved } from "./runtime/saved.ts";
 
 /** The date at which a guest on the virtual clock starts. */
@@ -56,6 +57,11 @@ interface Origin {
   readonly replay?: Entries;
 }
 
+/** How forks reach a machine. It is emptied at disposal, so that they do not keep its RAM. */
+interface Link {
+  parts?: Parts;
+}
+
 /** A virtual machine. Make one with `Vm.create`; `Machine` documents its members. */
 export class Vm extends TimeLayer {
   readonly #plan: Plan;
@@ -63,7 +69,8 @@ export class Vm extends TimeLayer {
   readonly #extras: readonly Module[];
   readonly #ordered: readonly Module[];
   /** The machines that this one is a fork of. They may write the images that it reads. */
-  #ancestors: readonly WeakRef<Vm>[] = [];
+  #ancestors: readonly Link[] = [];
+  readonly #link: Link = { parts: this.parts };
   /** Files are written in turn, so that of two saves to one path the later stays. */
   #lastSave = Promise.resolve();
 
@@ -147,15 +154,20 @@ export class Vm extends TimeLayer {
   /** Makes a copy of the machine, paused, as `save` and then `Vm.restore` would, but in memory. */
   async fork(options: RestoreOptions = {}): Promise<Vm> {
     checkRestoreOptions(options, "fork");
-    const ancestors = this.#ancestors.flatMap((ancestor) => ancestor.deref() ?? []);
+    const ancestors = this.#ancestors.flatMap(({ parts }) => parts ?? []);
     // A disk image must stay as it was saved until the copy stands on it.
     using stillness = new DisposableStack();
-    for (const { parts } of [this, ...ancestors]) stillness.use(parts.loop.freeze());
-    for (const { parts } of ancestors) await settleModules(parts, "history");
+    for (const { loop } of [this.parts, ...ancestors]) stillness.use(loop.freeze());
+    for (const parts of ancestors) await settleModules(parts, "history");
     const snapshot = await this.#snapshot("fork");
     const copy = await Vm.#copy({ snapshot, parent: this.#extras }, options);
-    copy.#ancestors = [this, ...ancestors].map((ancestor) => new WeakRef(ancestor));
+    copy.#ancestors = [this.#link, ...this.#ancestors].filter(({ parts }) => parts);
     return copy;
+  }
+
+  override [Symbol.asyncDispose](): Promise<void> {
+    this.#link.parts = undefined;
+    return super[Symbol.asyncDispose]();
   }
 
   static async #copy({ snapshot, parent, replay }: Origin, options: RestoreOptions): Promise<Vm> {
