@@ -87,14 +87,23 @@ testWith(APT, "a booted guest comes from the cache, and its forks repeat each ot
   const bootId = "cat /proc/sys/kernel/random/boot_id";
   assert.equal(await sh(other, "dmesg | head -300"), await sh(vm, "dmesg | head -300"));
 
+  await using folder = await scratchFolder();
+  const content = Uint8Array.from({ length: 3 << 20 }, (_, at) => at % 251);
+  await Deno.mkdir(`${folder.path}/in/deep`, { recursive: true });
+  await Deno.writeFile(`${folder.path}/in/deep/file`, content);
+  await Deno.symlink("deep/file", `${folder.path}/in/link`);
+
   await vm.pause();
   const runs = [];
   for (let count = 0; count < 2; count++) {
     await using fork = await vm.fork({ clock: "virtual" });
     const output = await sh(fork, `sleep 1000; cat /proc/uptime; ${bootId}; touch /forked`);
+    await fork.copyIn(`${folder.path}/in`, "copied", PATIENCE);
+    await fork.copyOut("copied", `${folder.path}/out${count}`, PATIENCE);
     await fork.pause();
     runs.push({ output, ...fingerprint(fork) });
   }
   assert.deepEqual(runs[0], runs[1]);
+  assert.deepEqual(await Deno.readFile(`${folder.path}/out1/deep/file`), content);
   await sh(vm, "test ! -e /forked");
 });

@@ -3,8 +3,11 @@
 import { dirname, join, posix } from "node:path";
 import { InputError } from "../../errors.ts";
 import type { Machine, WaitOptions } from "../../machine.ts";
+import { KIB } from "../../size.ts";
+import { writeAll } from "../snapshot/output.ts";
+import { Job } from "./job.ts";
 import { HOME } from "./request.ts";
-import { exec, spawn } from "./run.ts";
+import { exec } from "./run.ts";
 import type { SpawnOptions } from "./types.ts";
 
 /** Scripts for the guest's shell. Paths reach them as arguments, so they need no quoting. */
@@ -15,6 +18,7 @@ const LIST =
 const PERMISSIONS = 0o777;
 /** What a guest may make the host write in one copy. */
 const MAX_ENTRIES = 100_000;
+const READ_SIZE = 256 * KIB;
 
 type Content = NonNullable<SpawnOptions["stdin"]>;
 
@@ -38,12 +42,17 @@ function failure(what: string, complaint: string): InputError {
   return new InputError(`cannot ${what} in the guest: ${reason.replace(/\p{Cc}/gu, "")}`);
 }
 
-/** For `catch`, on what the host's file system refuses. */
-function refusal(what: string): (error: Error) => never {
-  return (error) => {
-    const [reason, code] = String(error?.message).split(" (os error");
-    throw code ? new InputError(`cannot ${what}: ${reason}`) : error;
-  };
+/** The host's part of a copy. It takes no time on the virtual clock, so that the run repeats. */
+function onHost<Result>(vm: Machine, what: string, work: Promise<Result>): Promise<Result> {
+  vm.hold(work);
+  return work.catch((error) => {
+    throw refusal(what, error);
+  });
+}
+
+function refusal(what: string, error: unknown): unknown {
+  const [reason, code] = String((error as Error)?.message).split(" (os error");
+  return code ? new InputError(`cannot ${what}: ${reason}`) : error;
 }
 
 function script(text: string, ...args: string[]): string[] {
@@ -81,22 +90,30 @@ export async function copyIn(
   target: string,
   options: WaitOptions,
 ): Promise<void> {
-  const { isDirectory, mode } = await Deno.stat(source).catch(refusal(`copy ${source}`));
+  const what = `copy ${source}`;
+  const { isDirectory, mode } = await onHost(vm, what, Deno.stat(source));
   if (!isDirectory) {
-    const { readable } = await Deno.open(source).catch(refusal(`copy ${source}`));
-    try {
-      const permissions = mode === null ? undefined : mode & PERMISSIONS;
-      return await writeFile(vm, target, readable, { ...options, mode: permissions });
-    } finally {
-      if (!readable.locked) await readable.cancel();
-    }
+    using file = await onHost(vm, what, Deno.open(source));
+    const content = new ReadableStream<Uint8Array>({
+      async pull(controller) {
+        const buffer = new Uint8Array(READ_SIZE);
+        const count = await onHost(vm, what, file.read(buffer));
+        if (count === null) controller.close();
+        else controller.enqueue(buffer.subarray(0, count));
+      },
+    }, { highWaterMark: 0 });
+    const permissions = mode === null ? undefined : mode & PERMISSIONS;
+    return await writeFile(vm, target, content, { ...options, mode: permissions });
   }
   await must(vm, `make ${target}`, ["mkdir", "-p", absolute(target)], options);
-  for await (const { name, isSymlink, isFile, isDirectory } of Deno.readDir(source)) {
+  const entries = await onHost(vm, what, Array.fromAsync(Deno.readDir(source)));
+  entries.sort((a, b) => a.name < b.name ? -1 : 1);
+  for (const { name, isSymlink, isFile, isDirectory } of entries) {
     const [from, to] = [join(source, name), posix.join(absolute(target), name)];
     if (isFile || isDirectory) await copyIn(vm, from, to, options);
     if (!isSymlink) continue;
-    await must(vm, `make ${to}`, ["ln", "-sfn", "--", await Deno.readLink(from), to], options);
+    const link = await onHost(vm, what, Deno.readLink(from));
+    await must(vm, `make ${to}`, ["ln", "-sfn", "--", link, to], options);
   }
 }
 
@@ -117,14 +134,14 @@ export async function copyOut(
   }
   const stray = [...folders, ...files].find((name) => name.split(/[/\\]/).includes(".."));
   if (stray) throw new InputError(`the guest listed ${JSON.stringify(stray)}, outside ${source}`);
-  for (const name of folders) await makeFolder(join(target, name));
+  for (const name of folders) await makeFolder(vm, join(target, name));
   for (const name of files) {
     await copyFileOut(vm, posix.join(absolute(source), name), join(target, name), options);
   }
 }
 
-function makeFolder(path: string): Promise<void> {
-  return Deno.mkdir(path, { recursive: true }).catch(refusal(`make the folder ${path}`));
+function makeFolder(vm: Machine, path: string): Promise<void> {
+  return onHost(vm, `make the folder ${path}`, Deno.mkdir(path, { recursive: true }));
 }
 
 /** A copy that fails leaves what was at `target` as it was. */
@@ -137,20 +154,19 @@ async function copyFileOut(
   const path = absolute(source);
   const permissions = await must(vm, `read ${source}`, ["stat", "-L", "-c", "%a", path], options);
   const mode = parseInt(new TextDecoder().decode(permissions), 8) & PERMISSIONS;
-  await makeFolder(dirname(target));
+  await makeFolder(vm, dirname(target));
   const partial = join(dirname(target), `.ringside-${crypto.randomUUID()}`);
-  const child = spawn(vm, ["cat", path], options);
   try {
-    const [{ code }, complaint] = await Promise.all([
-      child.status,
-      child.stderr.getReader().read(),
-      Deno.writeFile(partial, child.stdout, { createNew: true, mode: mode & ~0o022 }),
-    ]);
-    if (code !== 0) throw failure(`read ${source}`, new TextDecoder().decode(complaint.value));
-    await Deno.rename(partial, target);
+    using file = Deno.openSync(partial, { write: true, createNew: true, mode: mode & ~0o022 });
+    let complaint: Uint8Array | undefined;
+    const { code } = await new Job(vm, ["cat", path], options, (stream, bytes) => {
+      if (stream === "stdout") writeAll(file, bytes);
+      else complaint ??= bytes;
+    }).status;
+    if (code !== 0) throw failure(`read ${source}`, new TextDecoder().decode(complaint));
+    Deno.renameSync(partial, target);
   } catch (error) {
-    child.kill("SIGKILL");
     await Deno.remove(partial).catch(() => {});
-    refusal(`write ${target}`)(error as Error);
+    throw refusal(`write ${target}`, error);
   }
 }
