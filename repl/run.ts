@@ -34,6 +34,8 @@ export async function run(
   else vm.resume();
   const exit = await vm.wait({ signal: lifetime.signal });
   await drained();
+  // Nobody here stopped it, so say why it ends: the recording may be unfinished.
+  if (exit.reason === "killed" && vm.replaying) throw new Ending(STATUS.success, exit.message);
   throw endingFor(exit);
 }
 

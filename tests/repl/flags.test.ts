@@ -61,6 +61,11 @@ Deno.test("--replay shows what --record saw, with no input and no write to the d
   await Deno.writeTextFile(image, "later".padEnd(512, "\0"));
   assert.deepEqual(await ringside(["run", "--replay", log]), recorded);
   assert.match(await Deno.readTextFile(image), /^later\0/);
+
+  await Deno.truncate(log, (await Deno.stat(log)).size - 1);
+  const { code, stderr } = await ringside(["run", "--replay", log]);
+  assert.equal(code, 0);
+  assert.match(stderr, /the recording is unfinished/);
 });
 
 Deno.test("--symbols adds names", async () => {
