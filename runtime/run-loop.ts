@@ -147,12 +147,16 @@ export abstract class RunLoop {
     this.#freezes++;
     return {
       [Symbol.dispose]: () => {
-        if (--this.#freezes === 0 && this.#state === "running") this.clock.start();
-        if (this.#freezes === 0) { for (const wake of this.#thawWaiters.splice(0)) wake(); }
+        if (--this.#freezes === 0) this.#thaw();
         this.attend();
         this.scheduleInputs();
       },
     };
+  }
+
+  #thaw(): void {
+    if (this.#state === "running") this.clock.start();
+    for (const wake of this.#thawWaiters.splice(0)) wake();
   }
 
   /** Resolves once nothing keeps the guest frozen. */

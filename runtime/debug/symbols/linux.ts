@@ -1,5 +1,6 @@
 /** The symbols in a Linux guest's memory. Each search is made on first need, and kept. */
 
+import { ramView } from "../../bytes.ts";
 import { Cr0 } from "../../cpu/x86.ts";
 import type { Machine } from "../../machine.ts";
 import { GIB } from "../../size.ts";
@@ -38,9 +39,7 @@ export class LinuxSymbols {
   kernel(gap: number): SymbolTable | undefined {
     const { instructions, memory, regs } = this.#vm;
     if (this.#settled || !this.#kernelSearch.allows(instructions, gap)) return this.#kernel;
-    const { wasm, ramOffset } = memory.backing;
-    const ram = new Uint8Array(wasm.buffer, ramOffset, Math.min(memory.size, LOW_MEMORY));
-    const symbols = findKallsyms(ram);
+    const symbols = findKallsyms(ramView(memory, 0, Math.min(memory.size, LOW_MEMORY)));
     this.#kernel = symbols && new SymbolTable(symbols);
     this.#settled = symbols !== undefined && (instructions === 0 || (regs.cr0 & Cr0.PG) !== 0);
     return this.#kernel;
