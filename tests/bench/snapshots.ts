@@ -3,7 +3,7 @@
 import { linuxGuest, Vm } from "../../mod.ts";
 import { scratchFolder } from "../support/tools.ts";
 
-const ROUNDS = 5;
+const ROUNDS = 15;
 const PATIENCE = { timeout: 600_000 };
 
 async function timed<Result>(work: () => Promise<Result>): Promise<[Result, number]> {
@@ -30,7 +30,9 @@ async function report(label: string, boot: number, round: () => Promise<number[]
   const total = (parts: number[]): number => parts.reduce((sum, part) => sum + part);
   const median = rounds.sort((a, b) => total(a) - total(b))[ROUNDS >> 1];
   const parts = median.map((ms) => ms.toFixed(0)).join(" + ");
-  console.log(`${label}: ${parts} ms, ${(total(median) / boot).toFixed(3)} of a boot`);
+  const [least, most] = [rounds[0], rounds[ROUNDS - 1]].map((round) => total(round).toFixed(0));
+  const share = (total(median) / boot).toFixed(3);
+  console.log(`${label}: ${parts} ms (from ${least} to ${most}), ${share} of a boot`);
 }
 
 async function main(): Promise<void> {
