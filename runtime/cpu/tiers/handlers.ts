@@ -1,7 +1,7 @@
 /** The cold tier's code: one handler for each form of each opcode, made when it is needed. */
 
 import type { Core } from "../core.ts";
-import type { Instruction } from "../decoder.ts";
+import { Draft, type Instruction } from "../decoder.ts";
 import { Emitter, type Field, hostFunction, isFlatSegment, type Tier } from "../emitter.ts";
 import { Fault } from "../fault.ts";
 import { Flags } from "../flags.ts";
@@ -148,18 +148,25 @@ function formKey(instruction: Instruction): number {
 /** Shared by all the CPUs of a process, and by the opcodes that mean the same. */
 const written = new Map<Opcode["emit"], Subroutine[]>();
 
-function handlerFor(example: Instruction, form: number): Subroutine {
-  const { name, emit } = example.opcode;
-  return written.getOrInsert(emit, [])[form] ??= subroutine(
-    `cold ${name}`,
+function makeHandler(instruction: Instruction): Subroutine {
+  // The handler may be built later, when the decoder has used the instruction's draft again.
+  const example = Object.assign(new Draft(), instruction);
+  return subroutine(
+    `cold ${example.opcode.name}`,
     handlers.params,
     undefined,
     (f, record) => new ColdTier(f, record, example).emit(),
   );
 }
 
+function handlerFor(example: Instruction): Subroutine {
+  return written.getOrInsert(example.opcode.emit, [])[formKey(example)] ??= makeHandler(example);
+}
+
 /** These are made all at once, since a module costs more than the handler in it. */
 let commonHandlers: readonly Subroutine[] | undefined;
+/** A run of a few instructions, such as a kernel's trial, should not wait for them. */
+const SLOTS_BEFORE_COMMON = 4;
 
 /** The handlers that one CPU has needed so far. */
 export class HandlerTable {
@@ -168,8 +175,6 @@ export class HandlerTable {
   #slotsUsed = 0;
 
   constructor(private readonly core: Core) {
-    commonHandlers ??= [...new Set(commonForms().map((form) => handlerFor(form, formKey(form))))];
-    core.linker.linkTogether(commonHandlers);
     // Slot 0, which a record of zeros leads to.
     this.#install(endOfBlock);
   }
@@ -177,17 +182,19 @@ export class HandlerTable {
   slotFor(instruction: Instruction): number {
     const { emit } = instruction.opcode;
     const slots = this.#slots.get(emit) ?? this.#slots.getOrInsert(emit, []);
-    const form = formKey(instruction);
-    return slots[form] ??= this.#install(handlerFor(instruction, form));
+    return slots[formKey(instruction)] ??= this.#install(handlerFor(instruction));
   }
 
   #install(handler: Subroutine): number {
     const { linker } = this.core;
     const table = linker.tables[HANDLER_TABLE];
     const slot = this.#slotsUsed++;
+    if (slot === SLOTS_BEFORE_COMMON) {
+      commonHandlers ??= [...new Set(commonForms().map(handlerFor))];
+      linker.linkTogether(commonHandlers);
+    }
     if (slot === table.length) table.grow(slot);
     table.set(slot, linker.link(handler));
-
     return slot;
   }
 }
