@@ -83,6 +83,23 @@ export async function writeFile(
   await must(vm, `write ${path}`, command, { ...options, stdin });
 }
 
+/** Its first piece is at hand, so that it always reaches the guest together with the command. */
+async function contentOf(vm: Machine, what: string, file: Deno.FsFile): Promise<Content> {
+  const readPiece = async (): Promise<Uint8Array> => {
+    const buffer = new Uint8Array(READ_SIZE);
+    return buffer.subarray(0, await onHost(vm, what, file.read(buffer)) ?? 0);
+  };
+  const first = await readPiece();
+  return new ReadableStream<Uint8Array>({
+    start: (controller) => first.length > 0 ? controller.enqueue(first) : controller.close(),
+    async pull(controller) {
+      const piece = await readPiece();
+      if (piece.length > 0) controller.enqueue(piece);
+      else controller.close();
+    },
+  }, { highWaterMark: 0 });
+}
+
 /** The source itself may be a link to follow; links within a folder stay links. */
 export async function copyIn(
   vm: Machine,
@@ -94,14 +111,7 @@ export async function copyIn(
   const { isDirectory, mode } = await onHost(vm, what, Deno.stat(source));
   if (!isDirectory) {
     using file = await onHost(vm, what, Deno.open(source));
-    const content = new ReadableStream<Uint8Array>({
-      async pull(controller) {
-        const buffer = new Uint8Array(READ_SIZE);
-        const count = await onHost(vm, what, file.read(buffer));
-        if (count === null) controller.close();
-        else controller.enqueue(buffer.subarray(0, count));
-      },
-    }, { highWaterMark: 0 });
+    const content = await contentOf(vm, what, file);
     const permissions = mode === null ? undefined : mode & PERMISSIONS;
     return await writeFile(vm, target, content, { ...options, mode: permissions });
   }
