@@ -85,11 +85,8 @@ export class Draft implements Instruction {
     this.isMemory = false;
     this.segment = Seg.DS;
     this.base = this.index = NO_REGISTER;
-    this.scale =
-      this.displacement =
-      this.immediate =
-      this.secondImmediate =
-        0;
+    this.scale = this.displacement = 0;
+    this.immediate = this.secondImmediate = 0;
   }
 }
 

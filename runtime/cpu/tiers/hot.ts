@@ -21,7 +21,7 @@ const BATCH_SIZE = 16;
 const PATIENCE = 1 / 2;
 /** In nanoseconds for each instruction, roughly. */
 const COMPILE_COST = 5_000;
-/** The cap on live WebAssembly. The engine needs about four times as much for it. */
+/** The cap on live WebAssembly. Its machine code takes several times as much. */
 const MAX_COMPILED_BYTES = 48 * MIB;
 
 const noRegion = subroutine("no region", regions.params, regions.result, (f, eip, fuel) => {
