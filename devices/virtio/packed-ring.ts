@@ -61,8 +61,8 @@ export class PackedRing implements Ring {
   }
 
   problems(): Problem[] {
-    const { flags, slot } = this.#events();
-    if (flags <= EVENTS.off || this.#eventPosition() !== undefined) return [];
+    const { flags, slot, position } = this.#events();
+    if (flags <= EVENTS.off || position !== undefined) return [];
     return [breach("event-flags", `the driver's event flags are ${hex(flags)}, at offset ${slot}`)];
   }
 
@@ -117,8 +117,8 @@ export class PackedRing implements Ring {
   }
 
   wish(): ReturnType<Ring["wish"]> {
-    const { flags, slot } = this.#events();
-    if (this.#eventPosition() !== undefined) return slot;
+    const { flags, slot, position } = this.#events();
+    if (position !== undefined) return slot;
     return flags === EVENTS.off ? "off" : "on";
   }
 
@@ -164,24 +164,26 @@ export class PackedRing implements Ring {
     return (to - from + laps) % laps;
   }
 
-  #events(): { flags: number; slot: number; wrap: boolean } {
-    const { memory, setup } = this.context;
-    const place = memory.readInt(setup.driverArea + EVENT.place, 2);
-    const flags = memory.readInt(setup.driverArea + EVENT.flags, 2);
-    return { flags, slot: place & ~EVENT.wrap, wrap: (place & EVENT.wrap) !== 0 };
-  }
-
-  /** The one position for which the driver wants an interrupt, if it has rightly named one. */
-  #eventPosition(): number | undefined {
-    const { setup: { size }, hasFeature } = this.context;
-    const { flags, slot, wrap } = this.#events();
-    if (flags !== EVENTS.atPlace || slot >= size || !hasFeature("EVENT_IDX")) return undefined;
-    return wrap ? slot : slot + size;
+  /**
+   * Read it once for each decision, as a driver on another CPU changes it at any time. `position` is
+   * the one for which the driver wants an interrupt, if it has rightly named one.
+   */
+  #events(): { flags: number; slot: number; position: number | undefined } {
+    const { memory, setup: { size, driverArea }, hasFeature } = this.context;
+    const flags = memory.readInt(driverArea + EVENT.flags, 2);
+    const place = memory.readInt(driverArea + EVENT.place, 2);
+    const slot = place & ~EVENT.wrap;
+    const isNamed = flags === EVENTS.atPlace && slot < size && hasFeature("EVENT_IDX");
+    return {
+      flags,
+      slot,
+      position: !isNamed ? undefined : place & EVENT.wrap ? slot : slot + size,
+    };
   }
 
   #interruptsWithin(from: number, count: number): boolean {
-    const position = this.#eventPosition();
-    if (position === undefined) return this.#events().flags !== EVENTS.off;
+    const { flags, position } = this.#events();
+    if (position === undefined) return flags !== EVENTS.off;
     return this.#distance(from, position) < count;
   }
 
