@@ -40,7 +40,7 @@ const RM16_ABSOLUTE = 6;
 const BASES_16 = [Reg.EBX, Reg.EBX, Reg.EBP, Reg.EBP, Reg.ESI, Reg.EDI, Reg.EBP, Reg.EBX];
 const INDICES_16 = [Reg.ESI, Reg.EDI, Reg.ESI, Reg.EDI];
 
-const patterns = patternsByByte(opcodes);
+export const patterns = patternsByByte(opcodes);
 
 class Reader {
   constructor(readonly bytes: Uint8Array, public at: number, readonly end: number) {}

@@ -47,12 +47,6 @@ function isImmediate(token: string): token is Immediate {
   return (IMMEDIATES as readonly string[]).includes(token);
 }
 
-/** Where an opcode's `rm` operand can lie. */
-export function operandKinds({ encoding }: Opcode): ("register" | "memory")[] {
-  if (/:m|moffs/.test(encoding)) return ["memory"];
-  return /\/.(?!:)/.test(encoding) ? ["register", "memory"] : ["register"];
-}
-
 /** For each opcode byte, its patterns in the order of the table. */
 export function patternsByByte(opcodes: readonly Opcode[]): Pattern[][] {
   const table = Array.from({ length: 2 * TWO_BYTE_BASE }, (): Pattern[] => []);

@@ -11,6 +11,7 @@ import { InputError } from "../errors.ts";
 import type { Machine } from "../machine.ts";
 import { alignUp, KIB, PAGE_SIZE } from "../size.ts";
 import { listMappings } from "./mappings.ts";
+import { writeAll } from "./snapshot/output.ts";
 
 const IDENTITY = [0x7f, 0x45, 0x4c, 0x46, 1, 1, 1, 0, 0, 0, 0, 0, 0, 0, 0, 0];
 const HEADER_SIZE = 52, SEGMENT_SIZE = 32;
@@ -45,7 +46,7 @@ export function writeCore(vm: Machine, path: string | URL): void {
 
 function writeAt(file: Deno.FsFile, offset: number, bytes: Uint8Array): void {
   file.seekSync(offset, Deno.SeekMode.Start);
-  for (let done = 0; done < bytes.length;) done += file.writeSync(bytes.subarray(done));
+  writeAll(file, bytes);
 }
 
 function coreHeader(vm: Machine): Uint8Array {

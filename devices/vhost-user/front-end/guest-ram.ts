@@ -1,6 +1,7 @@
 /** Moves a machine's RAM into a memfd, which back ends can map. */
 
 import { Buffer } from "node:buffer";
+import { ramView } from "../../../runtime/bytes.ts";
 import type { Memory } from "../../../runtime/machine.ts";
 import { mapFile, mapFileOver, newMemoryFile } from "../../host/shared-memory.ts";
 import { closeAll } from "../../host/unix-socket.ts";
@@ -17,9 +18,9 @@ export class GuestRam {
   #users = 0;
 
   private constructor(memory: Memory) {
-    const { size, backing: { wasm, ramOffset } } = memory;
+    const { size } = memory;
     this.#memory = memory;
-    this.#bytes = new Uint8Array(wasm.buffer as ArrayBuffer, ramOffset, size);
+    this.#bytes = ramView(memory, 0, size);
     this.fd = newMemoryFile("ringside-ram", size);
     // The board has put its tables in RAM already. Copying only those leaves the rest untouched.
     const file = mapFile(this.fd, 0, size);
