@@ -5,7 +5,7 @@
  * at the place that the report names.
  */
 
-import { Flag, USER_RING } from "../cpu/x86.ts";
+import { Flag, PAGE_SIZE, USER_RING } from "../cpu/x86.ts";
 import { hex } from "../format.ts";
 import type { Machine } from "../machine.ts";
 import type { Trap } from "../roles.ts";
@@ -20,12 +20,15 @@ const CAUSE = /^(BUG: |kernel BUG at |Unable to handle )/;
 const END = "---[ end trace";
 const LINES_BEFORE_HEADING = 8;
 const MAX_LINES = 300;
+const MAX_UNREPORTED = 256;
 
 export class OopsWatch {
   readonly #vm: Machine;
   readonly #recent: Recent;
   readonly #symbols: GuestSymbols;
   readonly #log = new LogLines();
+  /** By address space, since a task may be put aside between its fault and its report. */
+  readonly #unreported = new Map<number, Trap>();
   /** The report that is under way, and the last lines that belong to none. */
   #lines: string[] = [];
   #before: string[] = [];
@@ -39,6 +42,7 @@ export class OopsWatch {
       for (const line of this.#log.take(bytes)) this.#hear(line);
     });
     vm.on("trap", (trap) => {
+      this.#note(trap);
       // A report may follow, and a prompt that has been left on the line is no part of it.
       if (trap === recent.kernelFault && !recent.oops) this.#log.dropLine();
       if (recent.oops && vm.regs.cpl === USER_RING) this.#survived(recent.oops);
@@ -50,10 +54,26 @@ export class OopsWatch {
 
   /** After a restore, no report is under way. */
   forget(): void {
+    this.#unreported.clear();
     this.#log.dropLine();
     this.#lines = [];
     this.#before = [];
     this.#complete = false;
+  }
+
+  /** With page table isolation, a process has two page directories side by side. */
+  get #addressSpace(): number {
+    return this.#vm.regs.cr3 & ~PAGE_SIZE;
+  }
+
+  #note(trap: Trap): void {
+    const unreported = this.#unreported;
+    if (trap === this.#recent.kernelFault) {
+      if (unreported.size === MAX_UNREPORTED) unreported.clear();
+      unreported.set(this.#addressSpace, trap);
+    } else if (unreported.size > 0 && this.#vm.regs.cpl === USER_RING) {
+      unreported.delete(this.#addressSpace);
+    }
   }
 
   #hear(line: string): void {
@@ -64,10 +84,13 @@ export class OopsWatch {
       return;
     }
     const before = this.#before = [...this.#before.slice(-LINES_BEFORE_HEADING), line];
-    if (!recent.kernelFault || !HEADING.test(line)) return;
+    if (!HEADING.test(line)) return;
+    const fault = this.#unreported.get(this.#addressSpace) ?? recent.kernelFault;
+    if (!fault) return;
+    this.#unreported.delete(this.#addressSpace);
     // One task may fault straight after another.
     if (recent.oops) this.#survived(recent.oops);
-    recent.oops = recent.kernelFault;
+    recent.oops = fault;
     this.#lines = before.slice(before.findLastIndex((line) => CAUSE.test(line)));
     this.#before = [];
   }
